@@ -1,0 +1,1 @@
+"""Structural equation modelling with a Rust core."""
