@@ -1,0 +1,1 @@
+"""Input: rows, matrices and files become views or moments."""

@@ -1,0 +1,1 @@
+"""The model language: text becomes a parameter table."""
