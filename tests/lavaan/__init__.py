@@ -1,0 +1,1 @@
+"""Seeded random models, and lavaan's stored answers for them."""
