@@ -25,6 +25,8 @@ LABELLED = {
     "header only": "a,b,c\n1,.5,-.3\n.5,1,.4\n-.3,.4,1",
     "side only": "a,1\nb,.5,1\nc,-.3,.4,1",
     "reordered": ",c,a,b\nb,.4,.5,1\nc,1,-.3,.4\na,-.3,1,.5",
+    "labels right": "c,b,a,\n-.3,.5,1,a\n.4,1,.5,b\n1,.4,-.3,c",
+    "remarks": ",a,b,c,Remarks\na,1,,,checked\nb,.5,1,,\nc,-.3,.4,1,reversed",
     "lower": ",a,b,c\na,1,,\nb,.5,1,\nc,-.3,.4,1",
     "upper": ",a,b,c\na,1,.5,-.3\nb,,1,.4\nc,,,1",
     "zeros": ",a,b,c\na,1,0,0\nb,.5,1,0\nc,-.3,.4,1",
@@ -43,7 +45,7 @@ LABELLED = {
     "article short": "Variable\t1\t2\n1. a\t\t\n2. b\t.50**\t\n3. c\t–.30\t.40",
     "number column": ",,(1),(2),(3)\n1,a,-,,\n2,b,.5,-,\n3,c,-.3,.4,-",
     "reliabilities": "1 2 3\n1 a (.81)\n2 b .5 (.9)\n3 c -.3 .4 (.77)",
-    "markdown": "| | a | b | c |\n|---|---|---|---|\n| a | 1 |\n| b | .5 | 1 |\n| c | -.3 | .4 | 1 |",
+    "markdown": "| |a|b|c|\n|---|---|---|---|\n| a | 1 |\n| b | .5 | 1 |\n| c | -.3 | .4 | 1 |",
     "sections": ",1,2,3\nTraits\n1. a,1\n2. b,.5,1\nOutcomes\n3. c,-.3,.4,1\nAll are significant",
 }
 UNLABELLED = [
@@ -57,9 +59,13 @@ DESCRIBED = {
     "rows": ",a,b,c\na,1\nb,.5,1\nc,-.3,.4,1\nMean,3.1,4.2,-1\nS.D.,2,.5,1.5\nN,1200,1200,1200",
     "rows first": "a b c\nMEAN 3.1 4.2 -1\nSTDDEV 2 .5 1.5\nN 1200\na 1\nb .5 1\nc -.3 .4 1",
     "no header": "a 1\nb .5 1\nc -.3 .4 1\nM 3.1 4.2 -1\nSD 2 .5 1.5\nNote. N = 1,200.",
-    "columns": "Table 1 (N = 1200)\nVariable M SD 1 2\n1. a 3.1 2\n2. b 4.2 .5 .5\n3. c -1 1.5 -.3 .4",
+    "columns": (
+        "Table 1 (N = 1200)\nVariable M SD 1 2\n1. a 3.1 2\n2. b 4.2 .5 .5\n3. c -1 1.5 -.3 .4"
+    ),
     "columns last": "a b c M SD n\na 1 3.1 2 1200\nb .5 1 4.2 .5 1200\nc -.3 .4 1 -1 1.5 1200",
-    "covariances": ",M,SD,α,a,b,c\na,3.1,2,.8,4\nb,4.2,.5,.7,.5,.25\nc,-1,1.5,,-.9,.3,2.25\nN = 1200",
+    "covariances": (
+        ",M,SD,α,a,b,c\na,3.1,2,.8,4\nb,4.2,.5,.7,.5,.25\nc,-1,1.5,,-.9,.3,2.25\nN = 1200"
+    ),
 }
 
 
@@ -267,3 +273,16 @@ def test_every_layout_of_round_numbers(gap, shape, top, side):
             lines.append(label + [""] * start + [f"{x:g}" for x in truth[i, start:stop]])
         text = "\n".join(gap.join(line) for line in lines)
         assert_array_equal(read_matrix(text, names, names=names).cov, truth, err_msg=text)
+
+
+def test_a_table_as_an_article_prints_it():
+    matrix = read_matrix("""
+Table 2 (N = 240)
+Variable        M     SD    1       2      3
+1. Anxiety      3.10  0.82  —
+2. Job stress   2.75  0.91  .46**   —
+3. Sleep        6.80  1.20  −.31**  −.12   —
+Note. **p < .01.
+""")
+    assert (matrix.names, matrix.n) == (["Anxiety", "Job stress", "Sleep"], 240)
+    assert_allclose(matrix.cov[2], [-0.31 * 0.82 * 1.2, -0.12 * 0.91 * 1.2, 1.44])

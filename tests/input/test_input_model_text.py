@@ -75,3 +75,7 @@ def test_a_missing_file_is_named(tmp_path):
     for source in (tmp_path / "nothing", "no-such-model.txt"):
         with pytest.raises(ModelError, match="There is no file"):
             read_model_text(source)
+
+
+def test_escaped_quotes_in_a_script():
+    assert read_model_text('m <- "y ~ \\"b\\"*x + z"') == 'y ~ "b"*x + z'

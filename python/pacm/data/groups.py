@@ -57,7 +57,7 @@ class Grouper:
             number = _code_number(value, origin.notation)
             if number is not None:
                 return number
-            first = self._spellings.setdefault(fold(value), value)
+            first = self._spellings.setdefault(fold(value).rstrip(".,;"), value)
             if first != value and value not in self._codes:
                 notes.append(
                     f"The groups {first!r} and {value!r} in column {self.name!r} are spelled "

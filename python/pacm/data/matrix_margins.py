@@ -87,16 +87,17 @@ def take_statistic_columns(
     """Moves the columns of means and the like to `taken`, and returns the other headings."""
     sides = {fold(line.label) for line in lines}
     spare = any(sides) or len(header) > len(lines) + 1
-    extra = [
-        j
-        for j, label in enumerate(header)
-        if not label
-        or (
-            not label.isdecimal()
-            if numbered
-            else statistic(label) and fold(label) not in sides and spare
-        )
-    ]
+
+    def is_extra(j: int, label: str) -> bool:
+        if numbered or not label:
+            return not label.isdecimal()
+        if fold(label) in sides or not spare:
+            return False
+        cells = [line.cells[j] for line in lines if j < len(line.cells)]
+        remarks = not packed and not any(isinstance(cell, float) for cell in cells)
+        return statistic(label) is not None or (remarks and any(isinstance(c, str) for c in cells))
+
+    extra = [j for j, label in enumerate(header) if is_extra(j, label)]
     kept = sorted(set(range(len(header))) - set(extra))
     for j in reversed(extra):
         # In packed rows, the last columns are found from the right.

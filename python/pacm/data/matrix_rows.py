@@ -55,6 +55,7 @@ def dissect(
     if not grid.packed and rows:
         margin = min(next(j for j, c in enumerate(r) if not is_blank(c)) for _, r in rows)
         rows = [(number, cells[margin:]) for number, cells in rows]
+        rows = _labels_first(rows)
     top = _header_row(rows, grid, wanted)
     above = rows[:top] if top is not None else []
     header = rows[top][1] if top is not None else None
@@ -79,6 +80,16 @@ def dissect(
 
 def _is_text(cell: object) -> bool:
     return not is_value(cell)
+
+
+def _labels_first(rows: list[tuple[int, Sequence[Any]]]) -> list[tuple[int, Sequence[Any]]]:
+    """Moves labels from the right edge to the left, if they repeat the header."""
+    heads = {fold(cell) for cell in rows[0][1] if _is_text(cell)}
+    if len(rows) > 2 and all(is_value(r[0]) and fold(r[-1]) in heads for _, r in rows[1:]):
+        width = len(rows[1][1])
+        if all(len(cells) == width for _, cells in rows):
+            return [(number, [cells[-1], *cells[:-1]]) for number, cells in rows]
+    return rows
 
 
 def _numbers(cells: Sequence[Any]) -> int:

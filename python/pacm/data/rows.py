@@ -61,7 +61,10 @@ def read_rows(
         else:
             block = array[:, used].astype(np.float64), np.arange(len(used), dtype=np.intp)
     if block is None:
-        columns = table.fetch(found.tolist())
+        columns: list[Any] = table.fetch(found.tolist())
+        as_is = group is None and options.na_values is None
+        if as_is and columns and all(type(c) is np.ndarray and viewable(c) for c in columns):
+            return Rows(len(columns[0]), columns, index=table.index)
         batch = Batch(columns, table.labels, Origin(index=table.index))
         return Assembler(request, table.labels).rows(batch)
 

@@ -129,7 +129,9 @@ def frame_block(frame: Any, positions: Positions) -> tuple[NDArray[Any], Positio
         manager = frame._mgr
         blocks = manager.blknos[positions]
         values = manager.blocks[blocks[0]].values
-        if type(values) is np.ndarray and viewable(values) and (blocks == blocks[0]).all():
+        if type(values) is not np.ndarray or len(values) < len(positions):
+            return None
+        if viewable(values) and (blocks == blocks[0]).all():
             return values.T, manager.blklocs[positions]
     except (AttributeError, IndexError):
         pass
@@ -142,9 +144,8 @@ def _frame_columns(frame: Any, positions: list[int]) -> list[Column]:
 
 
 def _from_pandas(array: Any) -> Column:
-    values: NDArray[Any] = array
     if type(array) is np.ndarray:
-        return values
+        return array
     if is_a(array, "pandas", "Categorical"):
         return Coded(array.codes, array.categories.tolist(), bool(array.ordered))
     dtype = array.dtype
@@ -152,12 +153,10 @@ def _from_pandas(array: Any) -> Column:
         return from_arrow(array.__arrow_array__())
     if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype"):
         if dtype.kind == "f":
-            values = array.to_numpy(dtype.numpy_dtype, na_value=np.nan)
-            return values
+            return np.asarray(array.to_numpy(dtype.numpy_dtype, na_value=np.nan))
         filled = array.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
         return _masked(filled, array.isna())
-    values = np.asarray(array)
-    return values
+    return np.asarray(array)
 
 
 def _masked(values: NDArray[Any], mask: Any) -> NDArray[Any]:

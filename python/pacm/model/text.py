@@ -162,9 +162,9 @@ def _closing(text: str, quote: str, start: int) -> int | None:
     end = start - 1
     while (end := text.find(quote, end + 1)) >= 0:
         after = text[end + len(quote) : end + len(quote) + 40].lstrip(" \t")[:1]
-        if after == "*":
+        if after == "*" and text.find(quote, start) == end:
             return None
-        # Not an escaped quote, nor the apostrophe of "Bollen's" in a comment.
-        if text[end - 1] != "\\" and not after.isalnum():
+        # Not an escaped quote, a label's, or the apostrophe of "Bollen's" in a comment.
+        if text[end - 1] != "\\" and not after.isalnum() and after != "*":
             return end
     return len(text)
