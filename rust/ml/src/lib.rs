@@ -1,0 +1,24 @@
+//! Covariance-structure fitting: maximum likelihood, FIML, the least-squares family and COSAN.
+//!
+//! Every parameter's derivative of Sigma has rank two at most (`derivative`). Gradients and the
+//! information therefore come from a few small matrices, and no Jacobian is formed unless the
+//! weights demand one.
+
+pub mod cosan;
+mod derivative;
+mod fit;
+pub mod identify;
+mod loss;
+mod metric;
+mod objective;
+pub mod ordinal;
+mod precision;
+mod results;
+pub mod scores;
+mod start;
+#[cfg(test)]
+mod tests;
+
+pub use fit::{Estimator, MlFit, Options};
+pub use results::covariance::Errors;
+pub use results::scaled::Test;

@@ -1,0 +1,154 @@
+//! Column statistics in one pass, and the checks on the data that they allow.
+
+use crate::error::list;
+use crate::kernels::{extremes, squares_about, sum_about, update};
+use crate::rows::Rows;
+use crate::{Result, bail, runtime};
+
+#[derive(Clone, Default)]
+pub struct Extremes {
+    pub low: Vec<f64>,
+    pub high: Vec<f64>,
+}
+
+impl Extremes {
+    pub fn new(width: usize) -> Self {
+        Self { low: vec![f64::INFINITY; width], high: vec![f64::NEG_INFINITY; width] }
+    }
+
+    pub fn include_column(&mut self, index: usize, values: &[f64]) {
+        let (low, high) = extremes(values);
+        self.low[index] = self.low[index].min(low);
+        self.high[index] = self.high[index].max(high);
+    }
+
+    pub fn include(&mut self, low: &[f64], high: &[f64]) {
+        update(&mut self.low, low, low, |least, x, _| if x < least { x } else { least });
+        update(&mut self.high, high, high, |most, x, _| if x > most { x } else { most });
+    }
+
+    pub fn of(rows: &Rows) -> Self {
+        let (mut extremes, mut buffer) = (Self::new(rows.width()), Vec::new());
+        (0..rows.width()).for_each(|j| extremes.include_column(j, rows.column(j, 0..rows.count(), &mut buffer)));
+        extremes
+    }
+
+    /// Refuses infinite, empty and constant columns.
+    pub fn check(&self, rows: Option<&Rows>, names: &[String]) -> Result<()> {
+        let named = |test: &dyn Fn(f64, f64) -> bool| -> Vec<usize> {
+            (0..self.low.len()).filter(|&j| test(self.low[j], self.high[j])).collect()
+        };
+        if let Some(&j) = named(&|low, high| low == f64::NEG_INFINITY || high == f64::INFINITY).first() {
+            let row = rows.and_then(|rows| (0..rows.count()).find(|&i| rows.get(i, j).is_infinite()).map(|i| rows.origin(i)));
+            let place = row.map_or(String::new(), |row| format!(" in row {}", row + 1));
+            bail!(Data, "column {} holds an infinite value{place}. Correct it, or make it missing.", names[j]);
+        }
+        let spelled = |columns: Vec<usize>| list(columns.iter().map(|&j| &names[j]));
+        let empty = named(&|low, high| low > high);
+        if !empty.is_empty() {
+            bail!(Data, "every value is missing in {}. Remove such columns from the model.", spelled(empty));
+        }
+        let constant = named(&|low, high| low == high);
+        if !constant.is_empty() {
+            bail!(Data, "the rows in use are constant (zero variance) in {}. Remove such columns from the model.", spelled(constant));
+        }
+        Ok(())
+    }
+
+    /// A warning about far-off repeated values that look like codes for "missing".
+    pub fn suspicious_codes(&self, rows: &Rows, names: &[String]) -> Option<String> {
+        let mut found = Vec::new();
+        for j in 0..self.low.len() {
+            for code in [self.low[j], self.high[j]].into_iter().filter(|&value| looks_like_code(value)) {
+                let mut others = rows.column_vector(j);
+                let repeats = others.iter().filter(|&&x| x == code).count();
+                others.retain(|&x| !x.is_nan() && x != code && !(looks_like_code(x) && (x - code).abs() <= 2.0));
+                let (low, high) = extremes(&others);
+                if repeats >= 2 && high > low && (low - code).max(code - high) >= high - low {
+                    found.push(format!("{code} in {} ({repeats} times)", names[j]));
+                }
+            }
+        }
+        (!found.is_empty()).then(|| {
+            format!(
+                "A repeated value lies far from all others and may be a code for missing: {}. If so, pass it as \
+                 na_values.",
+                list(&found)
+            )
+        })
+    }
+}
+
+/// 9, 99, 999, 88, 777, 98, 997, 1000 and so on, of either sign.
+fn looks_like_code(value: f64) -> bool {
+    if value.fract() != 0.0 || !(9.0..1e10).contains(&value.abs()) {
+        return false;
+    }
+    let digits = (value.abs() as u64).to_string().into_bytes();
+    let (last, head) = digits.split_last().expect("a number has a digit");
+    let repeated = *last >= b'6' && head.iter().all(|digit| digit == last);
+    let round = digits.len() >= 3 && digits[0] == b'1' && digits[1..].iter().all(|&digit| digit == b'0');
+    repeated || (round && value < 0.0) || (*last >= b'6' && head.iter().all(|&digit| digit == b'9'))
+}
+
+/// Means and standard deviations (divisor n - 1); not finite where a cell is not.
+#[derive(Clone, Default)]
+pub struct ColumnStats {
+    pub mean: Vec<f64>,
+    pub sd: Vec<f64>,
+    pub extremes: Extremes,
+}
+
+impl ColumnStats {
+    pub fn of(rows: &Rows) -> Result<Self> {
+        let (n, work) = (rows.count(), rows.count() as f64 * rows.width() as f64);
+        let parts = runtime::map_each(runtime::ranges(rows.width(), 512), work, |columns| {
+            let (width, mut buffer) = (columns.len(), Vec::new());
+            let (mut sums, mut squares, mut extremes) = (vec![0.0; width], vec![0.0; width], Extremes::new(width));
+            // Deviations from a rough centre keep the squares accurate under a large offset.
+            let mut centre = vec![0.0; width];
+            if rows.by_row() {
+                let probes = n.min(8);
+                for probe in 0..probes {
+                    let x = rows.row(probe * n / probes, columns.clone(), &mut buffer);
+                    update(&mut centre, x, x, |sum, x, _| sum + x / probes as f64);
+                }
+                for row in 0..n {
+                    let x = rows.row(row, columns.clone(), &mut buffer);
+                    update(&mut sums, x, &centre, |sum, x, centre| sum + (x - centre));
+                    update(&mut squares, x, &centre, |sum, x, centre| sum + (x - centre) * (x - centre));
+                    extremes.include(x, x);
+                }
+            } else {
+                for (at, j) in columns.enumerate() {
+                    let x = rows.column(j, 0..n, &mut buffer);
+                    centre[at] = sum_about(x, 0.0) / n as f64;
+                    (sums[at], squares[at]) = (sum_about(x, centre[at]), squares_about(x, centre[at]));
+                    extremes.include_column(at, x);
+                }
+            }
+            let n = n as f64;
+            let mean = (0..width).map(|j| centre[j] + sums[j] / n).collect();
+            let sd = (0..width).map(|j| ((squares[j] - sums[j] * sums[j] / n) / (n - 1.0)).abs().sqrt()).collect();
+            Ok(Self { mean, sd, extremes })
+        })?;
+        let mut whole = Self::default();
+        for part in parts {
+            whole.mean.extend(part.mean);
+            whole.sd.extend(part.sd);
+            whole.extremes.low.extend(part.extremes.low);
+            whole.extremes.high.extend(part.extremes.high);
+        }
+        Ok(whole)
+    }
+}
+
+/// The mean of each column's observed values.
+pub fn observed_means(rows: &Rows) -> Vec<f64> {
+    let mean = |j| {
+        let mut values = rows.column_vector(j);
+        values.retain(|x| !x.is_nan());
+        values.first().map_or(0.0, |&first| first + sum_about(&values, first) / values.len() as f64)
+    };
+    (0..rows.width()).map(mean).collect()
+}
