@@ -82,7 +82,7 @@ impl<'a> BlockProducts<'a> {
     pub fn new(sample: &'a Sample, blocks: &'a Blocks) -> Result<Self> {
         let source = match (sample.known_moments(), sample.rows(), &sample.mean) {
             (None, Some(rows), Some(mean)) => Source::Rows(rows, mean),
-            _ => Source::Matrix(sample.moments()?),
+            _ => Source::Matrix(&**sample.moments()?),
         };
         Ok(Self { source, blocks, sd: &sample.sd, divisor: sample.n - 1.0, image: Mat::new() })
     }

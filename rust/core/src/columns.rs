@@ -69,14 +69,24 @@ impl Extremes {
                 }
             }
         }
-        (!found.is_empty()).then(|| {
-            format!(
-                "A repeated value lies far from all others and may be a code for missing: {}. If so, pass it as \
-                 na_values.",
-                list(&found)
-            )
-        })
+        code_warning(&found)
     }
+
+    /// As [`Extremes::suspicious_codes`] without the rows. It flags a code-like extreme that the column's
+    /// variance can hardly be explained without.
+    pub fn far_codes(&self, moments: &crate::moments::Moments, names: &[String]) -> Option<String> {
+        let mean = moments.mean.as_ref()?;
+        let suspect = |j: usize, code: f64, other: f64| {
+            let (far, near) = ((code - mean[j]).abs(), (other - mean[j]).abs());
+            (looks_like_code(code) && code.abs() >= 90.0 && far > 4.0 * near && moments.sd[j].powi(2) > 0.1 * far * near).then(|| format!("{code} in {}", names[j]))
+        };
+        let found: Vec<String> = (0..mean.len()).flat_map(|j| [suspect(j, self.low[j], self.high[j]), suspect(j, self.high[j], self.low[j])]).flatten().collect();
+        code_warning(&found)
+    }
+}
+
+fn code_warning(found: &[String]) -> Option<String> {
+    (!found.is_empty()).then(|| format!("A value lies far from the others and may be a code for missing: {}. If so, pass it as na_values.", list(found)))
 }
 
 /// 9, 99, 999, 88, 777, 98, 997, 1000 and so on, of either sign.
@@ -141,6 +151,27 @@ impl ColumnStats {
         }
         Ok(whole)
     }
+
+    /// As [`ColumnStats::of`], from each column's observed values.
+    pub fn observed(rows: &Rows) -> Self {
+        let mean = observed_means(rows);
+        let sd = |j: usize| {
+            let values: Vec<f64> = rows.column_vector(j).into_iter().filter(|x| !x.is_nan()).collect();
+            (squares_about(&values, mean[j]) / (values.len() as f64 - 1.0)).sqrt()
+        };
+        Self { sd: (0..mean.len()).map(sd).collect(), mean, extremes: Extremes::default() }
+    }
+
+    /// Fails if borrowed rows no longer have these means and spreads.
+    pub fn check_unchanged(&self, rows: &Rows) -> Result<()> {
+        let now = Some(Self::of(rows)?).filter(|now| now.mean.iter().all(|mean| !mean.is_nan())).unwrap_or_else(|| Self::observed(rows));
+        let same = |j: usize, a: f64, b: f64| (a - b).abs() <= 1e-9 * self.sd[j] + 1e-14 * self.mean[j].abs();
+        if (0..self.sd.len()).all(|j| same(j, now.mean[j], self.mean[j]) && same(j, now.sd[j], self.sd[j])) { Ok(()) } else { Err(changed()) }
+    }
+}
+
+pub fn changed() -> crate::Error {
+    crate::error!(Data, "the data have been changed in place since the fit, and this result needs them as they were. Fit again.")
 }
 
 /// The mean of each column's observed values.

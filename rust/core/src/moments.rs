@@ -28,7 +28,7 @@ impl Moments {
 
     /// Copies and checks the user's matrix. `source` has one column for each variable, and
     /// `positions` says which of its rows is each variable's.
-    pub fn from_matrix(source: &Rows, positions: &[usize], n: f64, mean: Option<Vec<f64>>, names: &[String]) -> Result<Self> {
+    pub fn from_matrix(source: &Rows, positions: &[usize], n: f64, mean: Option<Vec<f64>>, counts: Option<Matrix>, names: &[String]) -> Result<Self> {
         let p = positions.len();
         limits::dense(p, p, "The covariance matrix", "Pass the rows instead.")?;
         let sd: Vec<f64> = (0..p).map(|j| source.get(positions[j], j).sqrt()).collect();
@@ -60,13 +60,14 @@ impl Moments {
             if (below - above).abs() > 1e-6 * scale {
                 bail!(Data, "the matrix is not symmetric: the cell for {a} and {b} is {below} on one side and {above} on the other.");
             }
-            if value.abs() > scale * (1.0 + 1e-6) {
+            // Pairwise cells come from different rows, so they may pass the bound.
+            if value.abs() > scale * (1.0 + 1e-6) && counts.is_none() {
                 bail!(Data, "the cell for {a} and {b} is {value}, a correlation of {:.4}; it cannot be beyond 1.", value / scale);
             }
             (cov[(i, j)], cov[(j, i)]) = (value, value);
             holes.extend(value.is_nan().then_some((i, j)));
         }
-        Ok(Self { n, mean, cov, sd, holes, counts: None })
+        Ok(Self { n, mean, cov, sd, holes, counts })
     }
 
     pub fn width(&self) -> usize {

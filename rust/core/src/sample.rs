@@ -33,9 +33,10 @@ pub struct Sample {
 }
 
 impl Sample {
-    pub fn from_moments(moments: Moments, names: Arc<Vec<String>>) -> Self {
+    pub fn from_moments(moments: impl Into<Arc<Moments>>, names: Arc<Vec<String>>) -> Self {
+        let moments = moments.into();
         let (n, mean, sd) = (moments.n, moments.mean.clone(), moments.sd.clone());
-        Self { names, n, mean, sd, incomplete: false, rows: None, extremes: None, moments: Arc::new(moments).into() }
+        Self { names, n, mean, sd, incomplete: false, rows: None, extremes: None, moments: moments.into() }
     }
 
     /// Applies the rule for missing values. With `matrix_free`, the covariances of complete rows
@@ -120,10 +121,10 @@ impl Sample {
         self.moments.get().map(|moments| &**moments)
     }
 
-    pub fn moments(&self) -> Result<&Moments> {
+    pub fn moments(&self) -> Result<&Arc<Moments>> {
         if self.moments.get().is_none() {
             let rows = self.require_rows("The covariance matrix")?;
-            let scatter = Scatter::of(rows)?.ok_or_else(changed)?;
+            let scatter = Scatter::of(rows)?.ok_or_else(crate::columns::changed)?;
             let _ = self.moments.set(Arc::new(scatter.into_moments()));
         }
         Ok(self.moments.get().expect("just set"))
@@ -171,19 +172,6 @@ impl Sample {
         };
         duplicate_warning(&order.windows(2).filter_map(same).collect::<Vec<_>>(), &self.names)
     }
-
-    /// Fails if the borrowed rows no longer have the means and spreads they had when fitted.
-    pub fn check_unchanged(&self, fitted: &ColumnStats) -> Result<()> {
-        let Some(rows) = self.rows() else { return Ok(()) };
-        let now = ColumnStats::of(rows)?;
-        let same = |a: f64, b: f64, scale: f64| (a.is_nan() && b.is_nan()) || (a - b).abs() <= 1e-11 * scale + 1e-14 * a.abs();
-        let intact = |j: usize| same(now.mean[j], fitted.mean[j], self.sd[j]) && same(now.sd[j], fitted.sd[j], self.sd[j]);
-        if (0..self.width()).all(intact) { Ok(()) } else { Err(changed()) }
-    }
-}
-
-fn changed() -> Error {
-    error!(Data, "the data have been changed in place since the fit, and this result needs them as they were. Fit again.")
 }
 
 /// The error for rows whose sums are not finite although no cell is missing.

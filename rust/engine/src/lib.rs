@@ -1,0 +1,16 @@
+//! One front for every estimator, with the results, resampling and simulation that they share.
+
+mod fitted;
+pub mod identify;
+mod job;
+mod queries;
+pub mod reliability;
+pub mod resample;
+pub mod results;
+pub mod scoring;
+pub mod simulate;
+pub mod spread;
+
+pub use fitted::Fitted;
+pub use job::{Job, Method, Se, Source, categories};
+pub use results::Results;

@@ -55,7 +55,7 @@ pub struct MlFit {
 }
 
 pub(crate) fn target(table: &Table, sample: &Sample, options: &Options, warnings: &mut Vec<String>) -> Result<Target> {
-    let (n, names, mut moments) = (sample.n, &table.names, sample.moments()?);
+    let (n, names, mut moments) = (sample.n, &table.names, &**sample.moments()?);
     let power = [Estimator::Dwls, Estimator::Wls].iter().position(|&estimator| estimator == options.estimator).map_or(0, |at| at as u8 + 1);
     let (divisor, ordered_moments) = ((n - 1.0) / (n - options.lost_rows()), OnceCell::new());
     let loss = if options.levels.iter().any(|levels| !levels.is_empty()) {
@@ -176,16 +176,22 @@ impl Search<'_> {
 }
 
 impl MlFit {
-    /// `warm` is the fit of the same model to similar data, to start from.
-    pub fn new(table: &Arc<Table>, samples: &[Sample], options: &Options, warm: Option<&Self>, solution: &mut Solution) -> Result<Self> {
+    /// `labels` name the groups if there are several. `warm` is the fit of the same model to similar data.
+    pub fn new(table: &Arc<Table>, samples: &[Sample], labels: &[String], options: &Options, warm: Option<&Self>, solution: &mut Solution) -> Result<Self> {
         limits::dense(table.free_rows.len(), table.free_rows.len(), "The information matrix", "Use method=\"wpacm\", which never forms it.")?;
-        let mut targets = Vec::new();
+        let (mut targets, prefix) = (Vec::new(), |group: usize| labels.get(group).map_or(String::new(), |label| format!("Group {label}: ")));
         for (group, sample) in samples.iter().enumerate() {
-            let prefix = |error: pacm_core::Error| if samples.len() > 1 { error.prefixed(&format!("group {}: ", group + 1)) } else { error };
-            targets.push(target(table, sample, options, &mut solution.warnings).map_err(prefix)?);
+            let mut warnings = Vec::new();
+            targets.push(target(table, sample, options, &mut warnings).map_err(|error| error.prefixed(&prefix(group)))?);
+            solution.warnings.extend(warnings.into_iter().map(|warning| prefix(group) + &warning));
         }
         let groups = warm.map_or_else(|| Group::all(table), |warm| Ok(warm.objective.groups.clone()))?;
-        Self::with_targets(table, groups, Arc::new(targets), options, warm.map(|warm| &warm.minimum.x[..]), solution)
+        let fit = Self::with_targets(table, groups, Arc::new(targets), options, warm.map(|warm| &warm.minimum.x[..]), solution)?;
+        for (index, group) in fit.objective.groups.iter().enumerate().filter(|_| warm.is_none()) {
+            let warnings = admissibility_warnings(table, index, &group.paths, &solution.values);
+            solution.warnings.extend(warnings.into_iter().map(|warning| prefix(index) + &warning));
+        }
+        Ok(fit)
     }
 
     pub(crate) fn with_targets(table: &Arc<Table>, groups: Arc<Vec<Group>>, targets: Arc<Vec<Target>>, options: &Options, warm: Option<&[f64]>, solution: &mut Solution) -> Result<Self> {
@@ -202,7 +208,7 @@ impl MlFit {
         fit.fill(&states, &mut solution.values)?;
         (solution.converged, solution.iterations) = (fit.minimum.converged, fit.minimum.iterations);
         if warm.is_none() {
-            solution.warnings.extend(fit.doubts(&states, singular, &solution.values)?);
+            solution.warnings.extend(fit.doubts(&states, singular)?);
         }
         Ok(fit)
     }
@@ -230,7 +236,7 @@ impl MlFit {
         Ok(())
     }
 
-    fn doubts(&self, states: &[State], singular: bool, values: &[f64]) -> Result<Vec<String>> {
+    fn doubts(&self, states: &[State], singular: bool) -> Result<Vec<String>> {
         let (table, minimum, mut warnings) = (&self.objective.table, &self.minimum, Vec::new());
         let confounded = if singular { identify::union(&identify::confounded_in(&self.objective, self.objective.information(states)?, &minimum.x)) } else { Vec::new() };
         if !minimum.converged {
@@ -241,10 +247,6 @@ impl MlFit {
         }
         if !confounded.is_empty() {
             warnings.push(format!("The information matrix is singular, so there are no standard errors: these data cannot tell apart {}.", table.describe_all(confounded)));
-        }
-        for (index, group) in self.objective.groups.iter().enumerate() {
-            let label = if table.groups() > 1 { format!("Group {}: ", index + 1) } else { String::new() };
-            warnings.extend(admissibility_warnings(table, index, &group.paths, values).into_iter().map(|warning| format!("{label}{warning}")));
         }
         Ok(warnings)
     }

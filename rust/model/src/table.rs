@@ -52,6 +52,11 @@ impl Row {
         (self.status == Status::Fixed).then_some(self.value)
     }
 
+    /// Whether the value is not an estimate, and so has no standard error.
+    pub fn is_constant(&self) -> bool {
+        matches!(self.status, Status::Fixed | Status::Given)
+    }
+
     /// Whether the parameter is fixed at zero, and so as good as absent.
     pub fn is_absent(&self) -> bool {
         self.fixed() == Some(0.0)

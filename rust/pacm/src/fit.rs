@@ -79,6 +79,12 @@ impl PacmFit {
         self.upper.correlation(&|k, l| self.first.estimates.phi[(k, l)], level, k, l)
     }
 
+    /// Stage 1's correlations among the latent variables, unless some are of a higher order.
+    pub fn first_order_correlations(&self, table: &Table) -> Option<pacm_core::linalg::Matrix> {
+        let latent = table.names.len() - table.observed;
+        (self.plan.levels.len() == 1).then(|| faer::Mat::from_fn(latent, latent, |k, l| self.correlation(0, k, l)))
+    }
+
     /// The covariance between two variables of stage 2.
     pub(crate) fn covariance(&self) -> impl Fn(usize, usize) -> f64 + '_ {
         let top = self.plan.levels.len() - 1;

@@ -143,7 +143,7 @@ impl MlFit {
     }
 
     pub fn measures(&self, samples: &[Sample], test: Test) -> Result<Measures> {
-        let (point, npar, n) = (self.point(false)?, self.parameter_count(), self.objective.total_n());
+        let (point, npar) = (self.point(false)?, self.parameter_count());
         let (discrepancies, groups) = (self.discrepancies(&point)?, self.objective.targets.len() as f64);
         let model @ (chisq, df) = (self.chi_square_of(&discrepancies), self.moment_count() - npar);
         let fitted_baseline = if test == Test::Standard && self.closed_form_baseline().is_some() { None } else { Some(self.baseline()?) };
@@ -176,7 +176,6 @@ impl MlFit {
                 measures.push(("rmsea_robust", (excess * groups / (df * self.divisor())).sqrt()));
             }
         }
-        measures.push(("ntotal", n));
         Ok(measures)
     }
 }

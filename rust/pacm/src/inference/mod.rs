@@ -147,7 +147,7 @@ impl Regression {
             regression.covariances.push(pacm_systems::inference::classical(solved, &cov, fit.n)?);
             residuals.extend(regressions.system.equations.iter().map(|equation| equation.outcome).zip(&solved.residuals));
         }
-        for (index, row) in fit.plan.moment_rows.iter().map(|&index| (index, &table.rows[index])).filter(|entry| entry.1.fixed().is_none()) {
+        for (index, row) in fit.plan.moment_rows.iter().map(|&index| (index, &table.rows[index])).filter(|entry| !entry.1.is_constant()) {
             let [a, b] = [row.lhs, row.rhs].map(|v| residuals.get(&v).map_or_else(|| vec![(v, 1.0)], |&residual| residual.clone()));
             if a.len() + b.len() > 2 || !(table.is_latent(row.lhs) || table.is_latent(row.rhs) || table.layout.standardized && row.lhs == row.rhs) {
                 regression.places.insert(index, (regression.covariances.len(), 0));

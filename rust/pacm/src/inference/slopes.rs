@@ -90,7 +90,7 @@ impl Slopes {
             fit: fit.clone(),
             upper: slots.zip(gradients).collect(),
             multipliers,
-            fixed: table.rows.iter().map(|row| row.fixed().is_some()).collect(),
+            fixed: table.rows.iter().map(|row| row.is_constant()).collect(),
             first_variance: table.variance_slot(plan.group, 0),
             item,
             standardized: table.layout.standardized,

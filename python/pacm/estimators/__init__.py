@@ -1,0 +1,1 @@
+"""Turns a model, data and options into a fit."""
