@@ -11,7 +11,7 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,8 @@ import pandas as pd
 from pacm._extras import require
 from pacm._files import write_atomic
 from pacm.errors import PacmError
+
+ONE_TABLE = (".csv", ".tsv")
 
 _Cell = str | bool | int | float | None
 _Rows = list[list[_Cell]]
@@ -57,20 +59,33 @@ def format_table(
     raise PacmError(f"Unknown table format {format!r}. Use 'markdown', 'latex' or 'csv'.")
 
 
+def table_suffix(path: str | os.PathLike[str], count: int = 1) -> str:
+    """The suffix of `path`, once it is known that `count` tables can be written in its format."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (*ONE_TABLE, ".xlsx", ".md", ".markdown", ".tex"):
+        raise PacmError(
+            f"Cannot tell a table format from the name '{os.fspath(path)}'. "
+            "End it in .csv, .tsv, .xlsx, .md or .tex."
+        )
+    if not count:
+        raise PacmError("There are no tables to write.")
+    if suffix in ONE_TABLE and count > 1:
+        raise PacmError(
+            f"A {suffix} file holds one table, not {count}. "
+            "Choose one, or write to .xlsx, .md or .tex."
+        )
+    if suffix == ".xlsx":
+        _openpyxl()
+    return suffix
+
+
 def export_tables(
     tables: Mapping[str, pd.DataFrame], path: str | os.PathLike[str], *, digits: int = 3
 ) -> None:
     """Writes named tables to `path`: .csv or .tsv (one table), .xlsx, .md or .tex."""
-    if not tables:
-        raise PacmError("There are no tables to write.")
-    suffix = Path(path).suffix.lower()
+    suffix = table_suffix(path, len(tables))
     content: str | bytes
-    if suffix in (".csv", ".tsv"):
-        if len(tables) > 1:
-            raise PacmError(
-                f"A {suffix} file holds one table, not {len(tables)}. "
-                "Choose one, or write to .xlsx, .md or .tex."
-            )
+    if suffix in ONE_TABLE:
         (table,) = tables.values()
         text = _delimited(table, "," if suffix == ".csv" else "\t")
         # Without a byte-order mark Excel reads a legacy code page; ASCII needs none.
@@ -82,16 +97,11 @@ def export_tables(
             f"## {_escape_markdown(_printable(name))}\n\n{_markdown(table, digits)}"
             for name, table in tables.items()
         )
-    elif suffix == ".tex":
+    else:
         content = "% Needs \\usepackage{booktabs}\n" + "\n".join(
             f"\\begin{{table}}\n\\centering\n\\caption{{{_escape_latex(_printable(name))}}}\n"
             f"{_latex(table, digits)}\\end{{table}}\n"
             for name, table in tables.items()
-        )
-    else:
-        raise PacmError(
-            f"Cannot tell a table format from the name '{os.fspath(path)}'. "
-            "End it in .csv, .tsv, .xlsx, .md or .tex."
         )
     write_atomic(path, content)
 
@@ -198,8 +208,12 @@ def _sheet_name(name: str, taken: list[str]) -> str:
     return candidate
 
 
+def _openpyxl() -> Any:
+    return require("openpyxl", "excel", "Writing an Excel file")
+
+
 def _workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
-    openpyxl = require("openpyxl", "excel", "Writing an Excel file")
+    openpyxl = _openpyxl()
     book = openpyxl.Workbook()
     book.remove(book.active)
     for name, table in tables.items():

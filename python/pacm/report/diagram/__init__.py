@@ -12,7 +12,7 @@ import os
 from collections.abc import Collection
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pacm._extras import require
 from pacm._files import write_atomic
@@ -26,9 +26,27 @@ from pacm.report.diagram.svg import to_svg
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["Diagram", "draw"]
+__all__ = ["Diagram", "draw", "image_suffix"]
 
 _PNG_SCALE, _PNG_SIDE, _PNG_PIXELS = 3.0, 16_000, 50e6
+
+
+def _converter(suffix: str) -> Any:
+    # The converter carries its own font, so text appears on a machine that has none.
+    return require("vl_convert", "diagram", f"Saving a diagram as {suffix[1:].upper()}")
+
+
+def image_suffix(path: str | os.PathLike[str]) -> str:
+    """The suffix of `path`, once it is known that a diagram can be written in its format."""
+    suffix = Path(path).suffix.lower()
+    if suffix in (".png", ".pdf"):
+        _converter(suffix)
+    elif suffix not in (".svg", ".dot", ".gv"):
+        raise PacmError(
+            f"Cannot tell an image format from the name '{os.fspath(path)}'. "
+            "End it in .svg, .png, .pdf, .dot or .gv."
+        )
+    return suffix
 
 
 class Diagram:
@@ -47,28 +65,27 @@ class Diagram:
         return to_svg(self._scene)
 
     @property
+    def width(self) -> int:
+        """The width of the SVG image, in pixels."""
+        return int(self._scene.size.real)
+
+    @property
     def dot(self) -> str:
         """The same graph in the DOT language, for Graphviz to lay out."""
         return to_dot(self._graph)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes .svg, .dot or .gv, and with the extra `diagram`, .png or .pdf."""
-        suffix = Path(path).suffix.lower()
+        suffix = image_suffix(path)
         if suffix == ".svg":
             write_atomic(path, self.svg)
         elif suffix in (".dot", ".gv"):
             write_atomic(path, self.dot)
-        elif suffix in (".png", ".pdf"):
-            write_atomic(path, self._convert(suffix))
         else:
-            raise PacmError(
-                f"Cannot tell an image format from the name '{os.fspath(path)}'. "
-                "End it in .svg, .png, .pdf, .dot or .gv."
-            )
+            write_atomic(path, self._convert(suffix))
 
     def _convert(self, suffix: str) -> bytes:
-        # The converter carries its own font, so text appears on a machine that has none.
-        converter = require("vl_convert", "diagram", f"Saving a diagram as {suffix[1:].upper()}")
+        converter = _converter(suffix)
         if suffix == ".pdf":
             return bytes(converter.svg_to_pdf(self.svg))
         width, height = self._scene.size.real, self._scene.size.imag
