@@ -160,6 +160,13 @@ def test_a_large_model_gives_a_small_page(report, tmp_path):
     assert "10,000 observed variables, more than 2,000. fit.htmt() gives it" in page.text
 
 
+def test_of_many_effects_the_largest_are_shown(report):
+    page = report(chain(17, 4, method="pls"))
+    assert "The largest 40 of 136" in page.text
+    assert page.row("f15", "f16")
+    assert ["f0", "f16"] not in [row[:2] for row in page.rows]
+
+
 def test_a_crowded_map_keeps_the_worst_variables(report):
     fit = chain(12, 4, method="pls")
     page = report(fit)

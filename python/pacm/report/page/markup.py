@@ -95,8 +95,9 @@ def by_group(fit: Fit, write: Callable[[Fit, Any], str], most: int = GROUPS) -> 
     """A part for each group, which `write` gets by its label; None if there are no groups."""
     if not fit.groups:
         return attempt(write, fit, None)
+    kind = text(fit._state.problem.options.group or "Group")
     parts = [
-        f'<h4>{text(group)} <span class="note">n = {size:,.0f}</span></h4>\n{content}'
+        f'<h4>{kind}: {text(group)} <span class="note">(n = {size:,.0f})</span></h4>\n{content}'
         for group, size in zip(fit.groups[:most], fit._state.sizes, strict=False)
         if (content := attempt(write, fit, group))
     ]

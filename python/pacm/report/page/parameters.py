@@ -43,6 +43,9 @@ _NAMES = {
     "~~": "{0} ↔ {1}",
     "|": "{0} | {1}",
 }
+_RESIDUAL = (
+    "The variance or covariance of a variable that an arrow points to is that of its residual."
+)
 _MAIN = ("~", "=~", "<~", "~~", ":=")
 _BRIEF_ROWS, _BRIEF_GROUPS, _CUT_TO = 20, 2, 20
 
@@ -97,8 +100,9 @@ def _table(fit: Fit, rows: pd.DataFrame, most: int) -> str:
             after.append(f"<p><b>Standardised {title.lower()}, by construct</b></p>{content}")
         elif len(part) > most:
             shown = most if kind == "~" else _CUT_TO
-            title += f": the first {shown} of {len(part):,} in fit.estimates"
-            kept.append((title, part.head(shown)))
+            title += f": {shown} of the {len(part):,} in fit.estimates"
+            constructs_first = np.argsort(~part["lhs"].isin(fit.model.latent), kind="stable")
+            kept.append((title, part.iloc[np.asarray(constructs_first)[:shown]]))
         elif len(part):
             kept.append((title, part))
     if not kept:
@@ -124,10 +128,7 @@ def section(fit: Fit) -> str:
     parts = [
         by_group(fit, lambda fit, group: _table(fit, rows_of(fit, rows, group), markup.ROWS)),
         _table(fit, shared, markup.ROWS),
-        note(
-            "The variance or covariance of a variable that an arrow points to is that of its "
-            "residual. Standardised estimates give every variable a variance of 1."
-        ),
+        note(_RESIDUAL) if (rows["op"] == "~~").any() else "",
         titled("Explained variance", by_group(fit, partial(_explained, rows))),
     ]
     return "\n".join(parts)

@@ -20,7 +20,7 @@ from pacm.results.views import DIAGNOSTICS
 if TYPE_CHECKING:
     from pacm.results.fit import Fit
 
-_SQUARE, _LARGEST = 10, 10
+_SQUARE, _LARGEST, _EFFECTS = 10, 10, 40
 _HTMT_LIMIT = 0.85
 _MODEL_LINES, _MODEL_LINE, _MODEL_CHARACTERS = 150, 600, 20_000
 _DIAGNOSTICS = {
@@ -50,9 +50,12 @@ def diagram(fit: Fit) -> str:
             f'<figure><div style="min-width:{drawn.width * 0.6:.0f}px">{drawn.svg}</div></figure>'
         )
 
-    shapes = " Ovals are constructs, and boxes are observed variables." if fit.model.latent else ""
-    key = f"Standardised estimates.{shapes} A two-headed arrow is a correlation, of the residuals "
-    return by_group(fit, one) + note(key + "where other arrows point to its variables.")
+    figures, key = by_group(fit, one), "Standardised estimates."
+    if fit.model.latent:
+        key += " Ovals are constructs, and boxes are observed variables."
+    if '<g class="covariance">' in figures:
+        key += " A two-headed arrow is a correlation; between outcomes, that of their residuals."
+    return figures + note(key)
 
 
 def _reliability(fit: Fit, group: Any) -> str:
@@ -119,7 +122,10 @@ def effects(fit: Fit) -> str:
     found = found.assign(standardised=fit.effects(standardized=True)["total"])
 
     def one(fit: Fit, group: Any) -> str:
-        rows = markup.rows_of(fit, found, group)
+        rows, rest = markup.rows_of(fit, found, group), ""
+        if len(rows) > markup.ROWS:
+            rest = note(f"The largest {_EFFECTS} of {len(rows):,}; fit.effects() has them all.")
+            rows = rows.loc[rows["standardised"].abs().nlargest(_EFFECTS).index.sort_values()]
         columns = [("Cause", rows["cause"]), ("Outcome", rows["outcome"])]
         for kind in ("direct", "indirect", "total"):
             # Where there is no route, a difference of two effects leaves only rounding error.
@@ -132,7 +138,7 @@ def effects(fit: Fit) -> str:
                 columns.append((f"{100 * level:g}% CI", spans))
         columns.append(("Total, standardised", rows["standardised"]))
         frame = pd.concat([values.rename(name) for name, values in columns], axis=1)
-        return table(frame, "fit.effects()")
+        return table(frame, "fit.effects()") + rest
 
     key = "An indirect effect passes through other variables. The total adds the direct one to it."
     return _noted(by_group(fit, one), key)

@@ -21,6 +21,7 @@ SHARED = """
 
 NOTEBOOK = """
 .pacm-brief{font-size:13px;line-height:1.45}
+.pacm-brief table{font-size:inherit}
 .pacm-brief p{margin:.5em 0}
 .pacm-brief h4{margin:.8em 0 0;font-size:1.05em}
 """
@@ -41,7 +42,8 @@ nav{display:flex;flex-wrap:wrap;gap:.2em 1.3em;margin:1.1em 0;font-size:.93em}
 a,summary{color:#24578f;text-decoration:none}
 a:hover{text-decoration:underline}
 table{font-size:.92em;min-width:min(100%,16em)}
-table:has(.part),#effects table,#fit>.scroll table{width:100%}
+table:has(.part):has(th:nth-child(5)),#effects table:has(th:nth-child(7)),
+#fit>.scroll table{width:100%}
 tbody tr:hover{background:#8794a514}
 details{margin:.7em 0}
 figure{margin:.8em 0;overflow-x:auto}
