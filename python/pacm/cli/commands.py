@@ -108,7 +108,12 @@ def _plan(arguments: Namespace) -> tuple[list[tuple[str, str, str | None]], dict
         else:
             plan += [(f"{stem} {m}" if len(sources) > 1 else m, word, m) for m in methods]
     if len(plan) < 2:
-        raise PacmError("There is only one fit. Give a second model, or several: --method ml,pls.")
+        taken = (
+            f", as '{options['data']}' comes last and is taken as the data"
+            if "data" in options
+            else ""
+        )
+        raise PacmError(f"There is only one fit{taken}. Add a model, or methods: --method ml,pls.")
     labels = items(arguments.labels) or [name for name, _, _ in plan]
     if not len(set(labels)) == len(labels) == len(plan):
         raise PacmError(f"The {len(plan)} fits need {len(plan)} distinct names; give --labels.")

@@ -80,8 +80,8 @@ MODEL_OPTIONS = tuple(_GROUPS["model defaults"])
 
 _EXIT_CODES = """
 exit codes:
-  0 done           2 bad input             4 not converged (results are still given)
-  1 system error   3 model not identified  130 interrupted, 141 closed pipe
+  0 done          2 bad input       4 not converged (results are still given)
+  1 system error  3 not identified  130 interrupted, 141 closed pipe
 """
 _LISTS = "A LIST is separated by commas, and its flag may be repeated.\n\n"
 _EXAMPLES = {

@@ -29,7 +29,7 @@ def items(values: list[str] | None) -> list[str]:
 def read_model(word: str, encoding: str | None) -> Model:
     """The model in the file `word`, or that `word` spells out."""
     # Every model has one of these characters, so a word with none was meant as a file.
-    source = Path(word) if is_file(word) or not re.search(r"[~|∼˜～]", word[1:]) else word
+    source = Path(word) if is_file(word) or re.fullmatch(r".[^~|∼˜～]*", word) else word
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
