@@ -90,8 +90,9 @@ def test_rows_from_a_fit_keep_its_groups_and_categories():
         mean = pupils[pupils.school == school][ROWS.columns].mean()
         assert_moments(rows[ROWS.columns], found.implied(group=school), mean)
     items = (ROWS.quantile(0.3) < ROWS) * 10 + (ROWS.quantile(0.8) < ROWS) * 5
-    for method in ("wlsmv", "wpacm"):
-        rows = pacm.simulate(fit(THREE_FACTORS, items, method=method, ordered=True), N, seed=8)
-        shares = [table["x2"].value_counts(normalize=True).sort_index() for table in (rows, items)]
-        assert list(shares[0].index) == [0, 10, 15], method
-        close(*shares, 0.007)
+    rows = pacm.simulate(fit(THREE_FACTORS, items, method="wlsmv", ordered=True), N, seed=8)
+    shares = [table["x2"].value_counts(normalize=True).sort_index() for table in (rows, items)]
+    assert list(shares[0].index) == [0, 10, 15]
+    close(*shares, 0.007)
+    with pytest.raises(pacm.ModelError, match="wlsmv"):
+        pacm.simulate(fit(THREE_FACTORS, items, ordered=True), 10)
