@@ -4,6 +4,7 @@ import warnings
 from functools import cache
 
 import numpy as np
+
 import pacm
 
 BLOCKS = "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; speed =~ x7 + x8 + x9\n"

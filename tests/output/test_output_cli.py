@@ -9,9 +9,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pacm
 import pytest
 from fit_cases import BLOCKS, ITEMS, PLAIN, fitted, quiet_fit, rows
+
+import pacm
 from pacm.cli import main
 from pacm.cli.parser import OPTIONS
 

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from diagram_geometry import arrows, faults, groups, nodes, texts, titles
 from diagram_models import MODELS, rows_of, table
+
 from pacm.errors import PacmError
 from pacm.report.diagram import draw
 

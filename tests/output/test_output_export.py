@@ -8,6 +8,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+
 from pacm.errors import PacmError
 from pacm.report.export import export_tables, format_table
 

@@ -4,6 +4,7 @@ import errno
 import os
 
 import pytest
+
 from pacm._files import write_atomic
 from pacm.errors import PacmError
 

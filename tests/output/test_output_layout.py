@@ -9,6 +9,7 @@ import sys
 import pytest
 from diagram_geometry import arrows, faults, groups, nodes
 from diagram_models import MODELS, random_rows, rows_of, table
+
 from pacm.report.diagram import draw
 
 

@@ -3,10 +3,11 @@
 import re
 from html.parser import HTMLParser
 
-import pacm
 import pandas as pd
 import pytest
 from fit_cases import CASES, PLAIN, SYSTEM, chain, fitted, fresh, quiet_fit, rows
+
+import pacm
 from pacm.estimators.options import METHODS
 
 pytestmark = pytest.mark.filterwarnings("error::pacm.PacmWarning")

@@ -4,10 +4,12 @@ import json
 import pickle
 from functools import cache
 
-import pacm
 import pandas as pd
 import pytest
 from fit_cases import CASES, fitted, fresh, rows
+
+import pacm
+from pacm.report.diagram import Diagram
 
 pytestmark = pytest.mark.filterwarnings("ignore::pacm.PacmWarning")
 
@@ -31,6 +33,13 @@ RESULTS = {
     "predict": lambda fit: fit.predict(NEW_ROWS),
     "summary": lambda fit: str(fit.summary()),
 }
+
+
+@pytest.fixture(autouse=True)
+def diagrams_without_layout(monkeypatch):
+    """Layout is slow, and DOT has the same variables and estimates."""
+    monkeypatch.setattr(Diagram, "svg", Diagram.dot)
+    monkeypatch.setattr(Diagram, "width", 0)
 
 
 def results(fit):
