@@ -36,7 +36,7 @@ def reduce_on_cluster(
     is_array = is_a(data, "dask.array", "Array")
     if is_array and (names is None or data.shape[1:] != (len(as_list(names)),)):
         raise DataError("A Dask array needs two dimensions, and names= for its columns.")
-    labels = as_list(names or ()) if is_array else list(data.columns)
+    labels = as_list(names) if is_array and names is not None else list(data.columns)
     variables = variables or (list(map(str, labels)) if is_array else numeric_columns(data._meta))
     wanted = list(dict.fromkeys(variables + ([] if group is None else [group])))
     positions = locate(labels, wanted).tolist()

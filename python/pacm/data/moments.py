@@ -57,7 +57,8 @@ class Moments:
         if is_a(data, "dask.array", "Array") or is_a(data, "dask.dataframe", "DataFrame"):
             from pacm.data.cluster import reduce_on_cluster
 
-            groups = reduce_on_cluster(data, wanted, names or wanted, None, self._reading)
+            labels = wanted if names is None else names
+            groups = reduce_on_cluster(data, wanted, labels, None, self._reading)
         elif isinstance(data, str | os.PathLike):
             groups = stream_file(data, wanted, names, None, self._reading)
         else:
@@ -148,7 +149,11 @@ class Moments:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        self._sums = None if state["_sums"] is None else _native.Accumulator(state["_sums"])
+        if state["_sums"] is not None:
+            # Arrays that come off a network need not be aligned; copies are.
+            self._sums = _native.Accumulator(
+                [(n, [*map(np.array, vs)], [*map(np.array, ms)]) for n, vs, ms in state["_sums"]]
+            )
 
     def __repr__(self) -> str:
         return f"<pacm.Moments: {self.n:,} rows of {len(self.names):,} columns>"

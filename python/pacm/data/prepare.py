@@ -205,6 +205,8 @@ def export(source: Any) -> dict[str, Any]:
 
 
 def restore(plain: dict[str, Any], names: list[str]) -> Any:
+    # Arrays that come off a network need not be aligned.
+    plain = {k: np.require(v, None, "A") if isinstance(v, np.ndarray) else v for k, v in plain.items()}
     if "rows" in plain:
         return _native.Rows(plain["rows"])
     rows, positions = _native.Rows(plain["cov"]), range(len(names))

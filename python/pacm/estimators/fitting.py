@@ -157,7 +157,7 @@ def _read(
             raise ModelError(f"ordered names {name}, which is not an observed variable.")
     # A table of moments cannot form a product, so it must hold one already.
     if model._products and options.family != "pls" and cov is not None:
-        wanted.variables = wanted.variables + model._products
+        wanted.variables = model._table(Layout(extra=tuple(wanted.variables))).observed
     try:
         prepared = from_data(data, wanted) if cov is None else from_matrices(cov, n, mean, wanted)
     except UnknownVariableError as error:

@@ -83,7 +83,7 @@ def _distribute(
     if lost := [span for span in spans if span not in batches]:
         state.warnings.append(
             f"The executor lost {sum(stop - start for start, stop in lost)} resamples "
-            f"({type(cause).__name__ if cause else 'cancelled'}); they were run here instead."
+            f"({repr(cause) if cause else 'cancelled'}); they were run here instead."
         )
         batches |= {span: state.native.resample(kind, seed, *span) for span in lost}
     return [batches[span] for span in spans]

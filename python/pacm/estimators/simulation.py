@@ -67,6 +67,8 @@ def _from_fit(fit: Fit, group: int, n: int, seed: int) -> Any:
     state = fit._state
     problem, table = state.problem, state.problem.table
     mean, sd = state.margins()[group]
+    if problem.levels and not problem.layout.ordered:
+        raise ModelError('Only method="wlsmv" and its kin keep the thresholds to simulate from.')
     if problem.options.family == "pls" or problem.options.instruments:
         if problem.model._products or problem.options.instruments:
             raise ModelError("A fit with instruments=, or a PLS interaction, is no full model.")

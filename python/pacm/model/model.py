@@ -51,7 +51,7 @@ class Model:
         return cls(lisrel_text(**matrices))
 
     @classmethod
-    def from_ram(cls, a: Any, s: Any, observed: Any = None, **rest: Any) -> Model:
+    def from_ram(cls, a: Any = None, s: Any = None, observed: Any = None, **rest: Any) -> Model:
         """The model that RAM pattern matrices state. Its `text` writes it back."""
         from pacm.model.patterns import ram_text
 

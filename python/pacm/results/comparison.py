@@ -134,24 +134,30 @@ def _restrictions(fit: Fit) -> float:
     return fit.measures.get("stage1_df", 0) - _regression_df(fit)
 
 
-def _same_data(a: Fit, b: Fit) -> bool:
-    def spreads(fit: Fit) -> Any:
-        order = np.argsort(fit._state.problem.table.observed)
-        return [sd[order] for _, sd in fit._state.margins()]
+def _same_rows(a: Fit, b: Fit) -> bool:
+    """Whether the variables that both fits use have the same sizes and spreads."""
+    if a._state.sizes != b._state.sizes:
+        return False
+    first, second = (
+        pd.DataFrame([sd for _, sd in fit._state.margins()], columns=_observed(fit))
+        for fit in (a, b)
+    )
+    shared = first.columns.intersection(second.columns)
+    return bool(np.allclose(first[shared], second[shared], rtol=1e-9, atol=0))
 
-    names = [sorted(fit._state.problem.table.observed) for fit in (a, b)]
-    alike = a._state.sizes == b._state.sizes and names[0] == names[1]
-    return alike and bool(np.allclose(spreads(a), spreads(b), rtol=1e-9, atol=0))
+
+def _observed(fit: Fit) -> list[str]:
+    return fit._state.problem.table.observed
 
 
 def _tests(larger: Fit, smaller: Fit) -> tuple[list[Test], str | None]:
     family = larger._state.problem.options.family
-    same = _same_data(larger, smaller)
+    same = set(_observed(larger)) == set(_observed(smaller))
     if family == "pls":
         return [], None
     if not (larger.converged and smaller.converged):
         return [], "not tested, since a fit did not converge."
-    if larger._state.sizes != smaller._state.sizes or (family == "ml" and not same):
+    if not _same_rows(larger, smaller) or (family == "ml" and not same):
         return [], "not tested, since their rows or their variables differ."
     if family == "ml":
         return _chi_square_difference(larger, smaller)
@@ -187,11 +193,44 @@ def _chi_square_difference(larger: Fit, smaller: Fit) -> tuple[list[Test], str |
     return [(name, statistic, df, np.nan, _native.chi_square_tail(statistic, df))], None
 
 
+def _measurement_is_nested(larger: Fit, smaller: Fit) -> bool:
+    """Whether the smaller fit has no loading or error covariance beyond the larger's, and meets
+    the larger's fixed values and equal labels."""
+    latent = set(larger.model.latent)
+
+    def rows(fit: Fit) -> dict[tuple[Any, ...], tuple[float, int]]:
+        free, values = fit._state.problem.table.columns["free"], fit._state.values
+        indicators = {key[2] for key in _keys(fit) if key[1] == "=~"}
+        return {
+            key: (values[at], free[at])
+            for at, key in enumerate(_keys(fit))
+            if key[1] == "=~" or (key[1] == "~~" and {key[0], key[2]} & (indicators - latent))
+        }
+
+    big, small = rows(larger), rows(smaller)
+    tied: dict[int, float] = {}
+    for key, (value, free) in big.items():
+        found = small.get(key, (0.0, -1))[0]
+        if not np.isclose(found, value if free < 0 else tied.setdefault(free, found)):
+            return False
+    return all(key in big or value == 0 for key, (value, _) in small.items())
+
+
+def _units(fit: Fit, group: int, keys: list[tuple[Any, ...]]) -> Any:
+    """The size of a standardised coefficient of 1, for each regression row."""
+    names, rows = fit._state.problem.table.names, len(_keys(fit))
+    variances = dict(zip(names, fit._state.values[rows + group * len(names) :], strict=False))
+    ratios = [variances[lhs] / variances[rhs] for lhs, _, rhs, _ in keys]
+    return np.sqrt(ratios) ** np.array([-1 if key[1] == "=~" else 1 for key in keys])
+
+
 def _stage1_f(larger: Fit, smaller: Fit) -> Test | None:
     big, small = larger.measures, smaller.measures
     df, gain = small["stage1_df"] - big["stage1_df"], small["stage1_ssr"] - big["stage1_ssr"]
     same_cells = big["stage1_cells"] == small["stage1_cells"]
-    if not same_cells or df <= 0 or big["stage1_df"] <= 0 or gain < -1e-10:
+    if not (same_cells and _measurement_is_nested(larger, smaller)):
+        return None
+    if df <= 0 or big["stage1_df"] <= 0 or gain < -1e-10:
         return None
     noise = big["stage1_ssr"] / big["stage1_df"]
     f = max(gain, 0) / df / noise if noise > 0 else np.inf if gain > 0 else 0.0
@@ -199,20 +238,33 @@ def _stage1_f(larger: Fit, smaller: Fit) -> Test | None:
 
 
 def _regression_f(larger: Fit, smaller: Fit) -> Test | None:
-    """The distance between the two sets of coefficients, in the unrestricted fit's own metric."""
+    """The Wald F of the restrictions, with the unrestricted fit's textbook covariance."""
     df = _regression_df(larger) - _regression_df(smaller)
     keys = [_keys(fit) for fit in (larger, smaller)]
     distance, residual_df = 0.0, 0.0
     for group in range(len(larger._state.sizes)):
         rows, row_df, covariance = larger._state.regressions(group)
-        kept = {keys[1][row]: smaller._state.values[row] for row in smaller._state.regressions(group)[0]}
-        gap = np.array([larger._state.values[row] - kept.pop(keys[0][row], 0.0) for row in rows])
-        if kept or df <= 0:
+        kept, _, kept_covariance = smaller._state.regressions(group)
+        place = {keys[0][row]: at for at, row in enumerate(rows)}
+        if df <= 0 or any(keys[1][row] not in place for row in kept):
             return None
-        white = _whitener(covariance) @ gap
-        distance += float(white @ white)
-        moved = np.abs(gap) > 1e-9 * np.sqrt(np.abs(np.diag(covariance)))
-        outcomes = zip((keys[0][row][0] for row in rows), row_df, moved | ~moved.any(), strict=True)
-        residual_df += sum({outcome: left for outcome, left, changed in outcomes if changed}.values())
+        at = [place[keys[1][row]] for row in kept]
+        gap, free = larger._state.values[rows], np.zeros_like(covariance)
+        # The two fits may scale their constructs differently.
+        shared = [keys[1][row] for row in kept]
+        stretch = _units(larger, group, shared) / _units(smaller, group, shared)
+        gap[at] -= smaller._state.values[kept] * stretch
+        free[np.ix_(at, at)] = kept_covariance * np.outer(stretch, stretch)
+        whitener = _whitener(covariance)
+        outside = gap - covariance @ whitener.T @ whitener @ gap
+        if np.any(np.abs(outside) > 1e-6 * _units(larger, group, list(place))):
+            return None
+        # The restrictions are the directions in which the smaller fit's coefficients cannot move.
+        values, vectors = np.linalg.eigh(whitener @ free @ whitener.T)
+        restrictions = vectors[:, values < 1e-9 * max(values.max(initial=0), 1)].T @ whitener
+        distance += float(np.sum((restrictions @ gap) ** 2))
+        reach = np.linalg.norm(restrictions * np.sqrt(np.abs(np.diag(covariance))), axis=0)
+        touched = zip(rows, row_df, reach > 1e-6, strict=True)
+        residual_df += sum({keys[0][row][0]: left for row, left, hit in touched if hit}.values())
     name = "stage 2 F" if larger._state.problem.options.family == "pacm" else "F"
     return name, distance / df, df, residual_df, _native.f_tail(distance / df, df, residual_df)

@@ -46,9 +46,13 @@ def matrix(state: State, name: str, group: object) -> pd.DataFrame:
     def one(index: int) -> pd.DataFrame:
         if name != "correlation":
             names = table.latent if name == "constructs" else table.observed
-            return square(state.matrix(name, index), names)
-        sd = np.sqrt(np.diag(state.matrix("observed", index)))
-        return square(state.matrix("raw", index) / np.outer(sd, sd), table.observed)
+            found = square(state.matrix(name, index), names)
+        else:
+            sd = np.sqrt(np.diag(state.matrix("observed", index)))
+            found = square(state.matrix("raw", index) / np.outer(sd, sd), table.observed)
+        # The model says nothing of instruments from outside it.
+        outside = list(table.layout.extra) if name != "constructs" else []
+        return found.drop(index=outside, columns=outside) if outside else found
 
     found: pd.DataFrame = indexed(state, one, group)
     return found
@@ -70,7 +74,7 @@ def modification_indices(state: State) -> pd.DataFrame:
 def reliability(state: State, group: object) -> pd.DataFrame:
     def one(index: int) -> pd.DataFrame:
         table = by_first_column(state.frame("reliability", index))
-        return table.assign(discriminant=~(table["ave"] <= table["max_shared_variance"]))
+        return table.assign(discriminant=table["ave"] > table["max_shared_variance"].fillna(0))
 
     found: pd.DataFrame = indexed(state, one, group)
     return found

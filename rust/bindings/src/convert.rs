@@ -9,6 +9,8 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyList};
 
 pub type Vector<'py> = Bound<'py, PyArray1<f64>>;
+/// A frame as a list of names and a list of columns, since a name may repeat.
+pub type Columns<'py> = (Vec<String>, Vec<Bound<'py, PyAny>>);
 pub type Array<'py> = Bound<'py, PyArray2<f64>>;
 
 #[pyclass(frozen)]
@@ -23,7 +25,12 @@ pub fn array(py: Python<'_>, matrix: Matrix) -> PyResult<Array<'_>> {
     let matrix = &owner.get().0;
     let shape = (matrix.nrows(), matrix.ncols()).strides((1, matrix.col_stride() as usize));
     // SAFETY: the view describes the matrix's own memory, which `owner` keeps alive and Rust never reads again.
-    Ok(unsafe { PyArray2::borrow_from_array(&ArrayView2::from_shape_ptr(shape, matrix.as_ptr()), owner.clone().into_any()) })
+    Ok(unsafe {
+        PyArray2::borrow_from_array(
+            &ArrayView2::from_shape_ptr(shape, matrix.as_ptr()),
+            owner.clone().into_any(),
+        )
+    })
 }
 
 pub fn matrix(array: &PyReadonlyArray2<f64>) -> Matrix {
@@ -35,8 +42,7 @@ pub fn vector(array: &PyReadonlyArray1<f64>) -> Vec<f64> {
     array.as_array().to_vec()
 }
 
-/// A frame as a list of names and a list of columns, since a name may repeat.
-pub fn frame(py: Python<'_>, frame: Frame) -> PyResult<(Vec<String>, Vec<Bound<'_, PyAny>>)> {
+pub fn frame(py: Python<'_>, frame: Frame) -> PyResult<Columns<'_>> {
     let column = |(name, column): (String, Column)| match column {
         Column::Text(cells) => Ok((name, PyList::new(py, cells)?.into_any())),
         Column::Number(cells) => Ok((name, cells.into_pyarray(py).into_any())),
@@ -46,7 +52,14 @@ pub fn frame(py: Python<'_>, frame: Frame) -> PyResult<(Vec<String>, Vec<Bound<'
 
 pub fn inference(py: Python<'_>, found: Inference) -> PyResult<Bound<'_, PyDict>> {
     let columns = PyDict::new(py);
-    for (name, values) in [("est", found.est), ("se", found.se), ("z", found.z), ("p", found.p), ("ci_lower", found.lower), ("ci_upper", found.upper)] {
+    for (name, values) in [
+        ("est", found.est),
+        ("se", found.se),
+        ("z", found.z),
+        ("p", found.p),
+        ("ci_lower", found.lower),
+        ("ci_upper", found.upper),
+    ] {
         columns.set_item(name, values.into_pyarray(py))?;
     }
     Ok(columns)

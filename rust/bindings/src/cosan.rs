@@ -13,9 +13,21 @@ use crate::run::Runner;
 type GivenPattern<'py> = (PyReadonlyArray2<'py, f64>, Vec<(usize, usize, usize)>, bool);
 
 #[pyfunction]
-pub fn fit_cosan<'py>(py: Python<'py>, patterns: Vec<GivenPattern>, starts: Vec<f64>, moments: &Moments, names: Vec<String>, gls: bool, wishart: bool) -> PyResult<Bound<'py, PyDict>> {
-    let patterns: Vec<Pattern> = patterns.into_iter().map(|(fixed, free, inverse)| Pattern { fixed: matrix(&fixed), free, inverse }).collect();
-    let found = Runner::long(None).run(py, || cosan::fit(&patterns, &starts, &moments.0, &names, gls, f64::from(gls || wishart)))?;
+pub fn fit_cosan<'py>(
+    py: Python<'py>,
+    patterns: Vec<GivenPattern>,
+    starts: Vec<f64>,
+    moments: &Moments,
+    names: Vec<String>,
+    gls: bool,
+    wishart: bool,
+) -> PyResult<Bound<'py, PyDict>> {
+    let patterns: Vec<Pattern> = patterns
+        .into_iter()
+        .map(|(fixed, free, inverse)| Pattern { fixed: matrix(&fixed), free, inverse })
+        .collect();
+    let found = Runner::long(None)
+        .run(py, || cosan::fit(&patterns, &starts, &moments.0, &names, gls, f64::from(gls || wishart)))?;
     let parts = PyDict::new(py);
     parts.set_item("estimates", found.estimates.into_pyarray(py))?;
     parts.set_item("covariance", array(py, found.covariance)?)?;

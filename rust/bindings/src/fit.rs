@@ -10,7 +10,7 @@ use pacm_pls::Scheme;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
-use crate::convert::{Array, Vector, array, frame};
+use crate::convert::{Array, Columns, Vector, array, frame};
 use crate::data::{Moments, Rows, missing};
 use crate::model::Table;
 use crate::run::Runner;
@@ -31,9 +31,22 @@ struct Settings {
 
 impl Settings {
     fn method(self, levels: &Arc<Vec<Vec<f64>>>) -> PyResult<Method> {
-        let ml = |estimator, test| Method::Ml(pacm_ml::Options { estimator, wishart: self.wishart, fiml: self.missing == "fiml", levels: levels.clone() }, test);
+        let ml = |estimator, test| {
+            Method::Ml(
+                pacm_ml::Options {
+                    estimator,
+                    wishart: self.wishart,
+                    fiml: self.missing == "fiml",
+                    levels: levels.clone(),
+                },
+                test,
+            )
+        };
         Ok(match self.method.as_str() {
-            name @ ("wpacm" | "pacm") => Method::Pacm(pacm_stages::Options { weighted: name == "wpacm", stage2: self.stage2.as_deref().and_then(pacm_systems::Estimator::named) }),
+            name @ ("wpacm" | "pacm") => Method::Pacm(pacm_stages::Options {
+                weighted: name == "wpacm",
+                stage2: self.stage2.as_deref().and_then(pacm_systems::Estimator::named),
+            }),
             "ml" => ml(Estimator::Ml, Test::Standard),
             "mlm" => ml(Estimator::Ml, Test::SatorraBentler),
             "mlr" => ml(Estimator::Ml, Test::YuanBentler),
@@ -48,9 +61,18 @@ impl Settings {
                     "factorial" => Scheme::Factorial,
                     _ => Scheme::Path,
                 };
-                Method::Pls(pacm_pls::Options { scheme, consistent: name == "plsc", ridge: self.ridge, tolerance: 1e-10, max_iterations: self.max_iterations })
+                Method::Pls(pacm_pls::Options {
+                    scheme,
+                    consistent: name == "plsc",
+                    ridge: self.ridge,
+                    tolerance: 1e-10,
+                    max_iterations: self.max_iterations,
+                })
             }
-            name => Method::System(pacm_systems::Estimator::named(name).ok_or_else(|| PyValueError::new_err(name.to_owned()))?, self.instruments),
+            name => Method::System(
+                pacm_systems::Estimator::named(name).ok_or_else(|| PyValueError::new_err(name.to_owned()))?,
+                self.instruments,
+            ),
         })
     }
 }
@@ -61,35 +83,59 @@ pub struct Fitted {
     pub runner: Runner,
 }
 
-type Columns<'py> = (Vec<String>, Vec<Bound<'py, PyAny>>);
-
 #[pymethods]
 impl Fitted {
     /// `sources` holds one `Rows` or `Moments` for each group; `levels` each variable's categories, if any is ordered.
     #[new]
-    fn new(table: &Bound<Table>, sources: Vec<Bound<PyAny>>, settings: Settings, levels: Vec<Vec<f64>>, group_labels: Vec<String>) -> PyResult<Self> {
+    fn new(
+        table: &Bound<Table>,
+        sources: Vec<Bound<PyAny>>,
+        settings: Settings,
+        levels: Vec<Vec<f64>>,
+        group_labels: Vec<String>,
+    ) -> PyResult<Self> {
         let source = |source: &Bound<PyAny>| match source.cast::<Rows>() {
             Ok(rows) => Ok(Source::Rows(rows.get().0.clone())),
             Err(_) => Ok(Source::Moments(source.cast::<Moments>()?.get().0.clone())),
         };
         let (sources, shape) = (sources.iter().map(source).collect::<PyResult<Vec<_>>>()?, &table.get().0);
-        let rows: usize = sources.iter().map(|source| if let Source::Rows(rows) = source { rows.count() } else { 0 }).sum();
+        let rows: usize =
+            sources.iter().map(|source| if let Source::Rows(rows) = source { rows.count() } else { 0 }).sum();
         let by_row = if levels.is_empty() && settings.missing != "fiml" { 1.0 } else { 100.0 };
         let work = by_row * rows as f64 * (shape.observed as f64).powi(2) + (shape.rows.len() as f64).powi(3);
         let (runner, levels) = (Runner { work, threads: settings.threads }, Arc::new(levels));
-        let job = Job { table: shape.clone(), missing: missing(&settings.missing)?, method: settings.method(&levels)?, levels, group_labels };
-        runner.run(table.py(), || pacm_engine::Fitted::new(Arc::new(job), sources)).map(|inner| Self { inner, runner })
+        let job = Job {
+            table: shape.clone(),
+            missing: missing(&settings.missing)?,
+            method: settings.method(&levels)?,
+            levels,
+            group_labels,
+        };
+        runner
+            .run(table.py(), || pacm_engine::Fitted::new(Arc::new(job), sources))
+            .map(|inner| Self { inner, runner })
     }
 
     /// Whether it converged, its iterations, its warnings, each group's n, and stage 2's estimator.
     fn outcome(&self) -> (bool, usize, Vec<String>, Vec<f64>, Option<&'static str>) {
         let solution = &self.inner.solution;
-        (solution.converged, solution.iterations, solution.warnings.clone(), self.inner.samples.iter().map(|sample| sample.n).collect(), self.inner.stage2())
+        (
+            solution.converged,
+            solution.iterations,
+            solution.warnings.clone(),
+            self.inner.samples.iter().map(|sample| sample.n).collect(),
+            self.inner.stage2(),
+        )
     }
 
     /// The solution's values; with `extras`, followed by the further statistics that resamples carry.
     fn values<'py>(&self, py: Python<'py>, extras: bool) -> PyResult<Vector<'py>> {
-        Ok(if extras { self.runner.run(py, || self.inner.statistics())? } else { self.inner.solution.values.clone() }.into_pyarray(py))
+        Ok(if extras {
+            self.runner.run(py, || self.inner.statistics())?
+        } else {
+            self.inner.solution.values.clone()
+        }
+        .into_pyarray(py))
     }
 
     fn scoring_values<'py>(&self, py: Python<'py>) -> PyResult<Vector<'py>> {
@@ -102,7 +148,13 @@ impl Fitted {
 
     /// Each group's means, if known, and standard deviations.
     fn margins<'py>(&self, py: Python<'py>) -> Vec<(Option<Vector<'py>>, Vector<'py>)> {
-        self.inner.samples.iter().map(|sample| (sample.mean.clone().map(|mean| mean.into_pyarray(py)), sample.sd.clone().into_pyarray(py))).collect()
+        self.inner
+            .samples
+            .iter()
+            .map(|sample| {
+                (sample.mean.clone().map(|mean| mean.into_pyarray(py)), sample.sd.clone().into_pyarray(py))
+            })
+            .collect()
     }
 
     fn moments(&self, py: Python, group: usize) -> PyResult<Moments> {
@@ -137,10 +189,23 @@ impl Fitted {
     }
 
     fn frame<'py>(&self, py: Python<'py>, name: &str, group: usize) -> PyResult<Columns<'py>> {
-        frame(py, self.runner.run(py, || if name == "reliability" { self.inner.reliability(group) } else { self.inner.frame(name, group) })?)
+        frame(
+            py,
+            self.runner.run(py, || {
+                if name == "reliability" {
+                    self.inner.reliability(group)
+                } else {
+                    self.inner.frame(name, group)
+                }
+            })?,
+        )
     }
 
-    fn regressions<'py>(&self, py: Python<'py>, group: usize) -> PyResult<(Vec<usize>, Vec<f64>, Array<'py>)> {
+    fn regressions<'py>(
+        &self,
+        py: Python<'py>,
+        group: usize,
+    ) -> PyResult<(Vec<usize>, Vec<f64>, Array<'py>)> {
         let (rows, df, covariance) = self.runner.run(py, || self.inner.regressions(group))?;
         Ok((rows, df, array(py, covariance)?))
     }
@@ -149,8 +214,19 @@ impl Fitted {
         frame(py, Runner::long(self.runner.threads).run(py, || self.inner.blindfold(group, distance))?)
     }
 
-    fn cross_validate<'py>(&self, py: Python<'py>, group: usize, folds: usize, seed: u64, direct: bool) -> PyResult<Columns<'py>> {
-        frame(py, Runner::long(self.runner.threads).run(py, || self.inner.cross_validate(group, folds, seed, direct))?)
+    fn cross_validate<'py>(
+        &self,
+        py: Python<'py>,
+        group: usize,
+        folds: usize,
+        seed: u64,
+        direct: bool,
+    ) -> PyResult<Columns<'py>> {
+        frame(
+            py,
+            Runner::long(self.runner.threads)
+                .run(py, || self.inner.cross_validate(group, folds, seed, direct))?,
+        )
     }
 
     fn difference_scaling(&self, py: Python, nested: &Self, df: usize) -> PyResult<(f64, f64)> {
@@ -163,14 +239,23 @@ impl Fitted {
 
     /// One column for each resample from `start` to `stop`, and the reasons of those that failed.
     #[pyo3(signature = (kind, seed, start, stop, progress=None))]
-    fn resample<'py>(&self, py: Python<'py>, kind: &str, seed: u64, start: usize, stop: usize, progress: Option<Py<PyAny>>) -> PyResult<(Array<'py>, Vec<String>)> {
+    fn resample<'py>(
+        &self,
+        py: Python<'py>,
+        kind: &str,
+        seed: u64,
+        start: usize,
+        stop: usize,
+        progress: Option<Py<PyAny>>,
+    ) -> PyResult<(Array<'py>, Vec<String>)> {
         let kind = match kind {
             "jackknife" => Kind::Jackknife,
             "bollen_stine" => Kind::BollenStine,
             "permutation" => Kind::Permutation,
             _ => Kind::Bootstrap,
         };
-        let batch = Runner::long(self.runner.threads).run_with_progress(py, progress.as_ref(), || self.inner.resample(kind, seed, start..stop))?;
+        let batch = Runner::long(self.runner.threads)
+            .run_with_progress(py, progress.as_ref(), || self.inner.resample(kind, seed, start..stop))?;
         Ok((array(py, batch.values)?, batch.failures))
     }
 }

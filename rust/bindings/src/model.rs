@@ -50,19 +50,52 @@ impl Spec {
 
     /// Each variable with stated thresholds, and the highest that is stated.
     fn thresholds(&self) -> Vec<(&str, usize)> {
-        self.0.terms.iter().filter(|term| term.op == Op::Threshold).map(|term| (self.0.names[term.lhs].as_str(), term.rhs + 1)).collect()
+        self.0
+            .terms
+            .iter()
+            .filter(|term| term.op == Op::Threshold)
+            .map(|term| (self.0.names[term.lhs].as_str(), term.rhs + 1))
+            .collect()
     }
 
     fn table(&self, py: Python, layout: GivenLayout) -> PyResult<Table> {
-        let GivenLayout { family, groups, std_lv, standardized, orthogonal, meanstructure, fixed_x, growth, group_equal, group_partial, ordered, extra } = layout;
+        let GivenLayout {
+            family,
+            groups,
+            std_lv,
+            standardized,
+            orthogonal,
+            meanstructure,
+            fixed_x,
+            growth,
+            group_equal,
+            group_partial,
+            ordered,
+            extra,
+        } = layout;
         let family = match family.as_str() {
             "pacm" => Family::Pacm,
             "pls" => Family::Composite,
             "system" => Family::Equations,
             _ => Family::Covariance,
         };
-        let layout = Layout { family, groups: groups.max(1), std_lv, standardized, orthogonal, meanstructure, fixed_x, growth, group_equal, group_partial, ordered, extra };
-        Runner::BRIEF.run(py, || pacm_model::Table::build(&self.0, layout)).map(|table| Table(Arc::new(table)))
+        let layout = Layout {
+            family,
+            groups: groups.max(1),
+            std_lv,
+            standardized,
+            orthogonal,
+            meanstructure,
+            fixed_x,
+            growth,
+            group_equal,
+            group_partial,
+            ordered,
+            extra,
+        };
+        Runner::BRIEF
+            .run(py, || pacm_model::Table::build(&self.0, layout))
+            .map(|table| Table(Arc::new(table)))
     }
 }
 
@@ -114,13 +147,27 @@ impl Table {
         let mut text = [(); 3].map(|()| Vec::with_capacity(table.rows.len()));
         for row in &table.rows {
             let label = row.label.as_deref().map_or(first, |label| word(label.to_owned()));
-            let rhs = if matches!(row.op, Op::Threshold | Op::Define) { word(table.sides(row).1) } else if row.rhs == NONE { first } else { row.rhs };
-            text.iter_mut().zip([if row.op == Op::Define { label } else { row.lhs }, rhs, label]).for_each(|(column, code)| column.push(code));
+            let rhs = if matches!(row.op, Op::Threshold | Op::Define) {
+                word(table.sides(row).1)
+            } else if row.rhs == NONE {
+                first
+            } else {
+                row.rhs
+            };
+            text.iter_mut()
+                .zip([if row.op == Op::Define { label } else { row.lhs }, rhs, label])
+                .for_each(|(column, code)| column.push(code));
         }
         let (columns, rows) = (PyDict::new(py), || table.rows.iter());
-        ["lhs", "rhs", "label"].into_iter().zip(text).try_for_each(|(name, codes)| columns.set_item(name, indices(py, codes)))?;
+        ["lhs", "rhs", "label"]
+            .into_iter()
+            .zip(text)
+            .try_for_each(|(name, codes)| columns.set_item(name, indices(py, codes)))?;
         columns.set_item("op", indices(py, rows().map(|row| first + 1 + row.op as usize)))?;
-        columns.set_item("group", indices(py, rows().map(|row| if row.op == Op::Define { NONE } else { row.group })))?;
+        columns.set_item(
+            "group",
+            indices(py, rows().map(|row| if row.op == Op::Define { NONE } else { row.group })),
+        )?;
         columns.set_item("free", indices(py, rows().map(|row| row.free().unwrap_or(NONE))))?;
         columns.set_item("line", indices(py, rows().map(|row| row.line as usize)))?;
         columns.set_item("value", PyArray1::from_iter(py, rows().map(|row| row.value)))?;
@@ -141,7 +188,8 @@ impl Table {
 
     #[pyo3(signature = (missing))]
     fn design<'py>(&self, py: Python<'py>, missing: Vec<(usize, usize)>) -> PyResult<Bound<'py, PyDict>> {
-        let (design, parts) = (Runner::BRIEF.run(py, || pacm_stages::design::Design::new(&self.0, &missing))?, PyDict::new(py));
+        let (design, parts) =
+            (Runner::BRIEF.run(py, || pacm_stages::design::Design::new(&self.0, &missing))?, PyDict::new(py));
         parts.set_item("first", indices(py, design.cells.iter().map(|cell| cell.0)))?;
         parts.set_item("second", indices(py, design.cells.iter().map(|cell| cell.1)))?;
         parts.set_item("columns", design.columns)?;
@@ -153,7 +201,8 @@ impl Table {
     }
 
     fn identify<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
-        let (found, parts) = (Runner::long(None).run(py, || pacm_engine::identify::identify(&self.0))?, PyDict::new(py));
+        let (found, parts) =
+            (Runner::long(None).run(py, || pacm_engine::identify::identify(&self.0))?, PyDict::new(py));
         parts.set_item("kind", found.kind)?;
         parts.set_item("blocks", found.blocks)?;
         parts.set_item("equations", frame(py, found.equations)?)?;
@@ -167,10 +216,19 @@ impl Table {
     }
 
     fn stated_values<'py>(&self, py: Python<'py>, standardized: bool) -> PyResult<Vector<'py>> {
-        Runner::long(None).run(py, || pacm_engine::simulate::stated_values(&self.0, standardized)).map(|values| values.into_pyarray(py))
+        Runner::long(None)
+            .run(py, || pacm_engine::simulate::stated_values(&self.0, standardized))
+            .map(|values| values.into_pyarray(py))
     }
 
-    fn simulate<'py>(&self, py: Python<'py>, group: usize, values: Vec<f64>, n: usize, seed: u64) -> PyResult<Array<'py>> {
+    fn simulate<'py>(
+        &self,
+        py: Python<'py>,
+        group: usize,
+        values: Vec<f64>,
+        n: usize,
+        seed: u64,
+    ) -> PyResult<Array<'py>> {
         let runner = Runner { work: 10.0 * n as f64 * self.0.names.len() as f64, threads: None };
         array(py, runner.run(py, || pacm_engine::simulate::rows(&self.0, group, &values, n, seed))?)
     }

@@ -45,14 +45,23 @@ impl Runner {
     }
 
     /// `progress` is called now and then with the units of work done.
-    pub fn run_with_progress<T: Send>(self, py: Python, progress: Option<&Py<PyAny>>, job: impl FnOnce() -> pacm_core::Result<T> + Send) -> PyResult<T> {
+    pub fn run_with_progress<T: Send>(
+        self,
+        py: Python,
+        progress: Option<&Py<PyAny>>,
+        job: impl FnOnce() -> pacm_core::Result<T> + Send,
+    ) -> PyResult<T> {
         let mut interruption = None;
         let outcome = py.detach(|| {
             if self.work < BRIEF {
                 return runtime::run_inline(job);
             }
             let watch = |done: usize| {
-                let report = |py: Python| py.check_signals().and_then(|()| progress.map_or(Ok(()), |progress| progress.call1(py, (done,)).map(drop)));
+                let report = |py: Python| {
+                    py.check_signals().and_then(|()| {
+                        progress.map_or(Ok(()), |progress| progress.call1(py, (done,)).map(drop))
+                    })
+                };
                 interruption = Python::try_attach(report).and_then(Result::err);
                 interruption.is_none()
             };

@@ -36,10 +36,22 @@ impl Scatter {
         let (n, width) = (rows.count(), rows.width());
         limits::dense(width, width, "The covariance matrix", ALTERNATIVE)?;
         // Narrow data is split between threads by rows; wide data inside the matrix product.
-        let segments = if width <= 384 { (n * (width + 8) * width / 4_000_000).clamp(1, 16).next_power_of_two() } else { 1 };
-        let parts = runtime::map_each(runtime::ranges(n, n.div_ceil(segments)), (segments - 1) as f64 * 1e6, |range| {
-            if segments > 1 { runtime::sequentially(|| Self::of_range(rows, range)) } else { Self::of_range(rows, range) }
-        })?;
+        let segments = if width <= 384 {
+            (n * (width + 8) * width / 4_000_000).clamp(1, 16).next_power_of_two()
+        } else {
+            1
+        };
+        let parts = runtime::map_each(
+            runtime::ranges(n, n.div_ceil(segments)),
+            (segments - 1) as f64 * 1e6,
+            |range| {
+                if segments > 1 {
+                    runtime::sequentially(|| Self::of_range(rows, range))
+                } else {
+                    Self::of_range(rows, range)
+                }
+            },
+        )?;
         let Some(parts) = parts.into_iter().collect::<Option<Vec<_>>>() else { return Ok(None) };
         let merged = parts.into_iter().reduce(|mut whole, part| {
             whole.merge(&part);
@@ -52,7 +64,8 @@ impl Scatter {
         let (width, mut buffer) = (rows.width(), Vec::new());
         let mut scatter = Self::empty(width);
         scatter.origin = rows.row(range.start, 0..width, &mut buffer).to_vec();
-        let height = if width > 384 { 1024 } else { (16_384 / width.max(1)).clamp(256, 2048) }.min(range.len());
+        let height =
+            if width > 384 { 1024 } else { (16_384 / width.max(1)).clamp(256, 2048) }.min(range.len());
         let mut tile = vec![0.0; (height + 1) * width];
         for chunk in runtime::ranges(range.len(), height) {
             runtime::checkpoint()?;
@@ -66,7 +79,13 @@ impl Scatter {
 
     /// Centres the chunk on its own mean. One extra row carries the shift between the two means, so
     /// a single product does the whole update.
-    fn add_chunk(&mut self, rows: &Rows, chunk: Range<usize>, tile: &mut [f64], buffer: &mut Vec<f64>) -> bool {
+    fn add_chunk(
+        &mut self,
+        rows: &Rows,
+        chunk: Range<usize>,
+        tile: &mut [f64],
+        buffer: &mut Vec<f64>,
+    ) -> bool {
         let (width, height, count) = (rows.width(), chunk.len(), chunk.len() as f64);
         let tile = &mut tile[..(height + 1) * width];
         let bridge = (self.n * count / (self.n + count)).sqrt();
@@ -110,11 +129,15 @@ impl Scatter {
             return;
         }
         let (width, n) = (self.origin.len(), self.n + other.n);
-        let gap: Vec<f64> = (0..width).map(|j| (other.origin[j] - self.origin[j]) + (other.offset[j] - self.offset[j])).collect();
+        let gap: Vec<f64> = (0..width)
+            .map(|j| (other.origin[j] - self.origin[j]) + (other.offset[j] - self.offset[j]))
+            .collect();
         for j in 0..width {
             let weight = gap[j] * self.n * other.n / n;
             let out = &mut self.squares.col_as_slice_mut(j)[j..];
-            update(out, &other.squares.col_as_slice(j)[j..], &gap[j..], |sum, more, gap| sum + more + weight * gap);
+            update(out, &other.squares.col_as_slice(j)[j..], &gap[j..], |sum, more, gap| {
+                sum + more + weight * gap
+            });
         }
         add_scaled(&mut self.offset, other.n / n, &gap);
         self.extremes.include(&other.extremes.low, &other.extremes.high);
@@ -127,7 +150,8 @@ impl Scatter {
 
     pub fn into_moments(mut self) -> Moments {
         let (mean, scale) = (self.mean(), 1.0 / (self.n - 1.0));
-        (0..mean.len()).for_each(|j| self.squares.col_as_slice_mut(j)[j..].iter_mut().for_each(|x| *x *= scale));
+        (0..mean.len())
+            .for_each(|j| self.squares.col_as_slice_mut(j)[j..].iter_mut().for_each(|x| *x *= scale));
         mirror_lower(&mut self.squares);
         Moments::new(self.n, Some(mean), self.squares)
     }
@@ -222,7 +246,8 @@ impl Accumulator {
             return Ok(Self { complete, incomplete: None });
         }
         let incomplete = PairSums::of(&rows.filter_by_missing(|missing| missing > 0))?;
-        let has_infinity = incomplete.extremes.low.contains(&f64::NEG_INFINITY) || incomplete.extremes.high.contains(&f64::INFINITY);
+        let has_infinity = incomplete.extremes.low.contains(&f64::NEG_INFINITY)
+            || incomplete.extremes.high.contains(&f64::INFINITY);
         match Scatter::of(&rows.filter_by_missing(|missing| missing == 0))? {
             Some(complete) if !has_infinity => Ok(Self { complete, incomplete: Some(incomplete) }),
             _ => Err(crate::sample::not_finite(rows, names)),

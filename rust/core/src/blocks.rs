@@ -27,7 +27,8 @@ pub struct Blocks {
 
 impl Blocks {
     pub fn new(members: &[Vec<usize>]) -> Self {
-        let mut blocks = Self { variable: members.concat(), block_of: Vec::new(), items: Vec::new(), runs: Vec::new() };
+        let mut blocks =
+            Self { variable: members.concat(), block_of: Vec::new(), items: Vec::new(), runs: Vec::new() };
         for (block, members) in members.iter().enumerate() {
             let mut start = blocks.block_of.len();
             blocks.items.push(start..start + members.len());
@@ -47,7 +48,9 @@ impl Blocks {
 
     /// A block's runs, each as its items and their variables.
     pub fn runs(&self, block: usize) -> impl Iterator<Item = (Range<usize>, Range<usize>)> + '_ {
-        self.runs[block].iter().map(|run| (run.clone(), self.variable[run.start]..self.variable[run.start] + run.len()))
+        self.runs[block]
+            .iter()
+            .map(|run| (run.clone(), self.variable[run.start]..self.variable[run.start] + run.len()))
     }
 
     /// The sum of `term(item)` over each block.
@@ -98,7 +101,8 @@ impl<'a> BlockProducts<'a> {
     /// Sets the weights, and returns `W'RW`.
     pub fn forward(&mut self, weights: &[f64]) -> Result<Matrix> {
         let (blocks, k) = (self.blocks, self.blocks.count());
-        let raw: Vec<f64> = weights.iter().zip(&blocks.variable).map(|(weight, &v)| weight / self.sd[v]).collect();
+        let raw: Vec<f64> =
+            weights.iter().zip(&blocks.variable).map(|(weight, &v)| weight / self.sd[v]).collect();
         match self.source {
             Source::Rows(rows, mean) => {
                 self.image = block_scores(rows, mean, blocks, &raw)?;
@@ -109,15 +113,25 @@ impl<'a> BlockProducts<'a> {
                     let mut part = Vec::with_capacity(k * blocks.items[block].len());
                     for &variable in &blocks.variable[blocks.items[block].clone()] {
                         let (column, scale) = (moments.cov.col_as_slice(variable), self.sd[variable].recip());
-                        let with = |other| blocks.runs(other).map(|(items, at)| dot_present(&column[at], &raw[items])).sum::<f64>();
+                        let with = |other| {
+                            blocks
+                                .runs(other)
+                                .map(|(items, at)| dot_present(&column[at], &raw[items]))
+                                .sum::<f64>()
+                        };
                         part.extend((0..k).map(|other| with(other) * scale));
                     }
                     Ok(part)
                 })?;
-                self.image = faer::MatRef::from_column_major_slice(&parts.concat(), k, weights.len()).to_owned();
+                self.image =
+                    faer::MatRef::from_column_major_slice(&parts.concat(), k, weights.len()).to_owned();
                 let mut gram = Mat::zeros(k, k);
                 for (item, &block) in blocks.block_of.iter().enumerate() {
-                    crate::kernels::add_scaled(gram.col_as_slice_mut(block), weights[item], self.image.col_as_slice(item));
+                    crate::kernels::add_scaled(
+                        gram.col_as_slice_mut(block),
+                        weights[item],
+                        self.image.col_as_slice(item),
+                    );
                 }
                 linalg::mirror_lower(&mut gram);
                 Ok(gram)
@@ -141,18 +155,28 @@ impl<'a> BlockProducts<'a> {
                     for block in strip.clone() {
                         let target = targets[(row, block)];
                         for (items, at) in blocks.runs(block) {
-                            let (out, x) = (&mut out[items.start - first..items.end - first], rows.row(row, at.clone(), &mut buffer));
+                            let (out, x) = (
+                                &mut out[items.start - first..items.end - first],
+                                rows.row(row, at.clone(), &mut buffer),
+                            );
                             update(out, x, &mean[at], |sum, x, mean| sum + target * (x - mean));
                         }
                     }
                 }
             } else {
                 for (out, item) in out.iter_mut().zip(first..) {
-                    let (variable, target) = (blocks.variable[item], targets.col_as_slice(blocks.block_of[item]));
-                    *out = dot_about(rows.column(variable, 0..rows.count(), &mut buffer), mean[variable], target);
+                    let (variable, target) =
+                        (blocks.variable[item], targets.col_as_slice(blocks.block_of[item]));
+                    *out = dot_about(
+                        rows.column(variable, 0..rows.count(), &mut buffer),
+                        mean[variable],
+                        target,
+                    );
                 }
             }
-            out.iter_mut().zip(&blocks.variable[first..]).for_each(|(out, &v)| *out /= self.divisor * self.sd[v]);
+            out.iter_mut()
+                .zip(&blocks.variable[first..])
+                .for_each(|(out, &v)| *out /= self.divisor * self.sd[v]);
             Ok(out)
         })?;
         Ok(parts.concat())
@@ -162,7 +186,12 @@ impl<'a> BlockProducts<'a> {
     pub fn cross_covariances(&self) -> Result<Matrix> {
         let Source::Rows(rows, mean) = self.source else { return Ok(self.image.transpose().to_owned()) };
         let variables = &self.blocks.variable;
-        crate::limits::dense(variables.len(), self.blocks.count(), "The cross-loadings", "Use fewer constructs.")?;
+        crate::limits::dense(
+            variables.len(),
+            self.blocks.count(),
+            "The cross-loadings",
+            "Use fewer constructs.",
+        )?;
         let mut out = Mat::zeros(variables.len(), self.blocks.count());
         for items in runtime::ranges(variables.len(), 256) {
             runtime::checkpoint()?;
@@ -179,7 +208,11 @@ impl<'a> BlockProducts<'a> {
             Source::Matrix(moments) => Mat::from_fn(a.len(), b.len(), |i, j| moments.correlation(a[i], b[j])),
             Source::Rows(rows, mean) => {
                 let tile = |variables| standardized(rows, mean, self.sd, variables, 0..rows.count());
-                let sums = if a == b { linalg::gram(tile(a).as_ref()) } else { linalg::product(tile(a).transpose(), tile(b).as_ref()) };
+                let sums = if a == b {
+                    linalg::gram(tile(a).as_ref())
+                } else {
+                    linalg::product(tile(a).transpose(), tile(b).as_ref())
+                };
                 linalg::scaled(&sums, self.divisor.recip())
             }
         }
@@ -192,7 +225,10 @@ impl<'a> BlockProducts<'a> {
             Source::Rows(rows, mean) if variables.len() > 128 => {
                 let height = rows.count().min(SKETCH_ROWS);
                 let spread = rows.select((0..height).map(|i| i * rows.count() / height));
-                Sketch::Root(linalg::scaled(&standardized(&spread, mean, self.sd, variables, 0..height), (height as f64).sqrt().recip()))
+                Sketch::Root(linalg::scaled(
+                    &standardized(&spread, mean, self.sd, variables, 0..height),
+                    (height as f64).sqrt().recip(),
+                ))
             }
             _ => Sketch::Exact(self.correlations(variables, variables)),
         }
@@ -209,7 +245,13 @@ impl Sketch {
     pub fn leading_loadings(&self) -> Vec<f64> {
         let (Self::Exact(matrix) | Self::Root(matrix)) = self;
         let (m, exact) = (matrix.ncols(), matches!(self, Self::Exact(_)));
-        let apply = |x: &[f64]| if exact { linalg::times(matrix, x) } else { linalg::transpose_times(matrix, &linalg::times(matrix, x)) };
+        let apply = |x: &[f64]| {
+            if exact {
+                linalg::times(matrix, x)
+            } else {
+                linalg::transpose_times(matrix, &linalg::times(matrix, x))
+            }
+        };
         // Equal weights could be orthogonal to the answer when items are reversed.
         let mut vector: Vec<f64> = (0..m).map(|i| 1.0 + (i as f64 * 0.618_033_988_749_895).fract()).collect();
         for _ in 0..if exact { 2000 } else { 6 } {
@@ -223,7 +265,8 @@ impl Sketch {
             }
         }
         // The length that fits the cells off the diagonal best.
-        let (eigenvalue, fourth) = (dot(&apply(&vector), &vector), vector.iter().map(|x| x.powi(4)).sum::<f64>());
+        let (eigenvalue, fourth) =
+            (dot(&apply(&vector), &vector), vector.iter().map(|x| x.powi(4)).sum::<f64>());
         let squared = ((eigenvalue - 1.0) / (1.0 - fourth).max(1e-3)).clamp(0.01 * m as f64, m as f64);
         let factor = squared.sqrt().copysign(vector[0]);
         vector.iter().map(|x| x * factor).collect()
@@ -232,11 +275,21 @@ impl Sketch {
 
 fn dot_present(cells: &[f64], weights: &[f64]) -> f64 {
     let sum = dot(cells, weights);
-    if sum.is_nan() { cells.iter().zip(weights).filter(|(cell, _)| !cell.is_nan()).map(|(cell, weight)| cell * weight).sum() } else { sum }
+    if sum.is_nan() {
+        cells.iter().zip(weights).filter(|(cell, _)| !cell.is_nan()).map(|(cell, weight)| cell * weight).sum()
+    } else {
+        sum
+    }
 }
 
 /// A copy of some rows of some variables, in standard units.
-pub fn standardized(rows: &Rows, mean: &[f64], sd: &[f64], variables: &[usize], span: Range<usize>) -> Matrix {
+pub fn standardized(
+    rows: &Rows,
+    mean: &[f64],
+    sd: &[f64],
+    variables: &[usize],
+    span: Range<usize>,
+) -> Matrix {
     let (mut out, mut buffer) = (Mat::zeros(span.len(), variables.len()), Vec::new());
     for (j, &v) in variables.iter().enumerate() {
         let (x, scale) = (rows.column(v, span.clone(), &mut buffer), sd[v].recip());
@@ -274,13 +327,18 @@ pub fn block_scores(rows: &Rows, mean: &[f64], blocks: &Blocks, weights: &[f64])
             for row in 0..n {
                 for (at, block) in strip.clone().enumerate() {
                     for (items, columns) in blocks.runs(block) {
-                        out[(row, at)] += dot_about_each(rows.row(row, columns.clone(), &mut buffer), &mean[columns], &weights[items]);
+                        out[(row, at)] += dot_about_each(
+                            rows.row(row, columns.clone(), &mut buffer),
+                            &mean[columns],
+                            &weights[items],
+                        );
                     }
                 }
             }
         } else {
             for (at, block) in strip.enumerate() {
-                let out = out.as_mut().col_mut(at).try_as_col_major_mut().expect("column-major").as_slice_mut();
+                let out =
+                    out.as_mut().col_mut(at).try_as_col_major_mut().expect("column-major").as_slice_mut();
                 for item in blocks.items[block].clone() {
                     let (variable, weight) = (blocks.variable[item], weights[item]);
                     let (x, mean) = (rows.column(variable, 0..n, &mut buffer), mean[variable]);

@@ -29,7 +29,8 @@ impl Extremes {
 
     pub fn of(rows: &Rows) -> Self {
         let (mut extremes, mut buffer) = (Self::new(rows.width()), Vec::new());
-        (0..rows.width()).for_each(|j| extremes.include_column(j, rows.column(j, 0..rows.count(), &mut buffer)));
+        (0..rows.width())
+            .for_each(|j| extremes.include_column(j, rows.column(j, 0..rows.count(), &mut buffer)));
         extremes
     }
 
@@ -39,9 +40,15 @@ impl Extremes {
             (0..self.low.len()).filter(|&j| test(self.low[j], self.high[j])).collect()
         };
         if let Some(&j) = named(&|low, high| low == f64::NEG_INFINITY || high == f64::INFINITY).first() {
-            let row = rows.and_then(|rows| (0..rows.count()).find(|&i| rows.get(i, j).is_infinite()).map(|i| rows.origin(i)));
+            let row = rows.and_then(|rows| {
+                (0..rows.count()).find(|&i| rows.get(i, j).is_infinite()).map(|i| rows.origin(i))
+            });
             let place = row.map_or(String::new(), |row| format!(" in row {}", row + 1));
-            bail!(Data, "column {} holds an infinite value{place}. Correct it, or make it missing.", names[j]);
+            bail!(
+                Data,
+                "column {} holds an infinite value{place}. Correct it, or make it missing.",
+                names[j]
+            );
         }
         let spelled = |columns: Vec<usize>| list(columns.iter().map(|&j| &names[j]));
         let empty = named(&|low, high| low > high);
@@ -50,7 +57,11 @@ impl Extremes {
         }
         let constant = named(&|low, high| low == high);
         if !constant.is_empty() {
-            bail!(Data, "the rows in use are constant (zero variance) in {}. Remove such columns from the model.", spelled(constant));
+            bail!(
+                Data,
+                "the rows in use are constant (zero variance) in {}. Remove such columns from the model.",
+                spelled(constant)
+            );
         }
         Ok(())
     }
@@ -62,7 +73,9 @@ impl Extremes {
             for code in [self.low[j], self.high[j]].into_iter().filter(|&value| looks_like_code(value)) {
                 let mut others = rows.column_vector(j);
                 let repeats = others.iter().filter(|&&x| x == code).count();
-                others.retain(|&x| !x.is_nan() && x != code && !(looks_like_code(x) && (x - code).abs() <= 2.0));
+                others.retain(|&x| {
+                    !x.is_nan() && x != code && !(looks_like_code(x) && (x - code).abs() <= 2.0)
+                });
                 let (low, high) = extremes(&others);
                 if repeats >= 2 && high > low && (low - code).max(code - high) >= high - low {
                     found.push(format!("{code} in {} ({repeats} times)", names[j]));
@@ -78,9 +91,16 @@ impl Extremes {
         let mean = moments.mean.as_ref()?;
         let suspect = |j: usize, code: f64, other: f64| {
             let (far, near) = ((code - mean[j]).abs(), (other - mean[j]).abs());
-            (looks_like_code(code) && code.abs() >= 90.0 && far > 4.0 * near && moments.sd[j].powi(2) > 0.1 * far * near).then(|| format!("{code} in {}", names[j]))
+            (looks_like_code(code)
+                && code.abs() >= 90.0
+                && far > 4.0 * near
+                && moments.sd[j].powi(2) > 0.1 * far * near)
+                .then(|| format!("{code} in {}", names[j]))
         };
-        let found: Vec<String> = (0..mean.len()).flat_map(|j| [suspect(j, self.low[j], self.high[j]), suspect(j, self.high[j], self.low[j])]).flatten().collect();
+        let found: Vec<String> = (0..mean.len())
+            .flat_map(|j| [suspect(j, self.low[j], self.high[j]), suspect(j, self.high[j], self.low[j])])
+            .flatten()
+            .collect();
         code_warning(&found)
     }
 }
@@ -114,7 +134,8 @@ impl ColumnStats {
         let (n, work) = (rows.count(), rows.count() as f64 * rows.width() as f64);
         let parts = runtime::map_each(runtime::ranges(rows.width(), 512), work, |columns| {
             let (width, mut buffer) = (columns.len(), Vec::new());
-            let (mut sums, mut squares, mut extremes) = (vec![0.0; width], vec![0.0; width], Extremes::new(width));
+            let (mut sums, mut squares, mut extremes) =
+                (vec![0.0; width], vec![0.0; width], Extremes::new(width));
             // Deviations from a rough centre keep the squares accurate under a large offset.
             let mut centre = vec![0.0; width];
             if rows.by_row() {
@@ -139,7 +160,8 @@ impl ColumnStats {
             }
             let n = n as f64;
             let mean = (0..width).map(|j| centre[j] + sums[j] / n).collect();
-            let sd = (0..width).map(|j| ((squares[j] - sums[j] * sums[j] / n) / (n - 1.0)).abs().sqrt()).collect();
+            let sd =
+                (0..width).map(|j| ((squares[j] - sums[j] * sums[j] / n) / (n - 1.0)).abs().sqrt()).collect();
             Ok(Self { mean, sd, extremes })
         })?;
         let mut whole = Self::default();
@@ -164,14 +186,23 @@ impl ColumnStats {
 
     /// Fails if borrowed rows no longer have these means and spreads.
     pub fn check_unchanged(&self, rows: &Rows) -> Result<()> {
-        let now = Some(Self::of(rows)?).filter(|now| now.mean.iter().all(|mean| !mean.is_nan())).unwrap_or_else(|| Self::observed(rows));
+        let now = Some(Self::of(rows)?)
+            .filter(|now| now.mean.iter().all(|mean| !mean.is_nan()))
+            .unwrap_or_else(|| Self::observed(rows));
         let same = |j: usize, a: f64, b: f64| (a - b).abs() <= 1e-9 * self.sd[j] + 1e-14 * self.mean[j].abs();
-        if (0..self.sd.len()).all(|j| same(j, now.mean[j], self.mean[j]) && same(j, now.sd[j], self.sd[j])) { Ok(()) } else { Err(changed()) }
+        if (0..self.sd.len()).all(|j| same(j, now.mean[j], self.mean[j]) && same(j, now.sd[j], self.sd[j])) {
+            Ok(())
+        } else {
+            Err(changed())
+        }
     }
 }
 
 pub fn changed() -> crate::Error {
-    crate::error!(Data, "the data have been changed in place since the fit, and this result needs them as they were. Fit again.")
+    crate::error!(
+        Data,
+        "the data have been changed in place since the fit, and this result needs them as they were. Fit again."
+    )
 }
 
 /// The mean of each column's observed values.

@@ -117,7 +117,8 @@ static QUADRATURE: LazyLock<[(f64, f64); 8]> = LazyLock::new(|| {
         for _ in 0..20 {
             let (mut previous, mut value) = (1.0, x);
             for degree in (2..=8).map(f64::from) {
-                (previous, value) = (value, ((2.0 * degree - 1.0) * x * value - (degree - 1.0) * previous) / degree);
+                (previous, value) =
+                    (value, ((2.0 * degree - 1.0) * x * value - (degree - 1.0) * previous) / degree);
             }
             slope = 8.0 * (x * value - previous) / (x * x - 1.0);
             x -= value / slope;
@@ -155,7 +156,10 @@ impl Bivariate {
             return 0.0;
         }
         let (squares, product) = (h * h + k * k, 2.0 * h * k);
-        self.nodes.iter().map(|&(sine, scale, weight)| weight * ((product * sine - squares) * scale).exp()).sum()
+        self.nodes
+            .iter()
+            .map(|&(sine, scale, weight)| weight * ((product * sine - squares) * scale).exp())
+            .sum()
     }
 
     pub fn pdf(&self, h: f64, k: f64) -> f64 {
@@ -176,7 +180,9 @@ mod tests {
         for rho in [-0.999, -0.6, 0.2, 0.95] {
             assert!((Bivariate::new(rho).excess(0.0, 0.0) - rho.asin() / (2.0 * PI)).abs() < 1e-13);
             let at = |rho| Bivariate::new(rho).excess(0.4, -0.7);
-            assert!(((at(rho + 1e-6) - at(rho - 1e-6)) / 2e-6 - Bivariate::new(rho).pdf(0.4, -0.7)).abs() < 1e-8);
+            assert!(
+                ((at(rho + 1e-6) - at(rho - 1e-6)) / 2e-6 - Bivariate::new(rho).pdf(0.4, -0.7)).abs() < 1e-8
+            );
         }
     }
 

@@ -14,7 +14,11 @@ impl Frame {
     /// An empty table whose text columns come before its number columns.
     pub fn new(text: &[&str], numbers: &[&str]) -> Self {
         let text = text.iter().map(|name| (name.to_string(), Column::Text(Vec::new())));
-        Self { columns: text.chain(numbers.iter().map(|name| (name.to_string(), Column::Number(Vec::new())))).collect() }
+        Self {
+            columns: text
+                .chain(numbers.iter().map(|name| (name.to_string(), Column::Number(Vec::new()))))
+                .collect(),
+        }
     }
 
     pub fn push(&mut self, text: &[&str], numbers: &[f64]) {

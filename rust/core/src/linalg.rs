@@ -137,11 +137,14 @@ impl Cholesky {
             }
         } else {
             let par = par((n as f64).powi(3) / 3.0);
-            let mut scratch = MemBuffer::new(llt::factor::cholesky_in_place_scratch::<f64>(n, par, Default::default()));
+            let mut scratch =
+                MemBuffer::new(llt::factor::cholesky_in_place_scratch::<f64>(n, par, Default::default()));
             let stack = MemStack::new(&mut scratch);
-            llt::factor::cholesky_in_place(a.as_mut(), Default::default(), par, stack, Default::default()).ok()?;
+            llt::factor::cholesky_in_place(a.as_mut(), Default::default(), par, stack, Default::default())
+                .ok()?;
         }
-        let sound = |i: usize| a[(i, i)].is_finite() && a[(i, i)] > 0.0 && a[(i, i)].powi(2) > tolerance * before[i];
+        let sound =
+            |i: usize| a[(i, i)].is_finite() && a[(i, i)] > 0.0 && a[(i, i)].powi(2) > tolerance * before[i];
         (0..n).all(sound).then_some(Self { factor: a })
     }
 
@@ -195,7 +198,11 @@ impl Cholesky {
         let n = self.order();
         let mut inverse = Mat::zeros(n, n);
         let par = par((n as f64).powi(3) / 3.0);
-        faer::linalg::triangular_inverse::invert_lower_triangular(inverse.as_mut(), self.factor.as_ref(), par);
+        faer::linalg::triangular_inverse::invert_lower_triangular(
+            inverse.as_mut(),
+            self.factor.as_ref(),
+            par,
+        );
         inverse
     }
 
@@ -204,7 +211,17 @@ impl Cholesky {
         let mut out = Mat::zeros(n, n);
         let (lower, upper) = (BlockStructure::TriangularLower, BlockStructure::TriangularUpper);
         let par = par((n as f64).powi(3) / 3.0);
-        triangular::matmul(out.as_mut(), lower, Accum::Replace, root.transpose(), upper, root.as_ref(), lower, 1.0, par);
+        triangular::matmul(
+            out.as_mut(),
+            lower,
+            Accum::Replace,
+            root.transpose(),
+            upper,
+            root.as_ref(),
+            lower,
+            1.0,
+            par,
+        );
         mirror_lower(&mut out);
         out
     }
@@ -229,7 +246,10 @@ pub fn semidefinite_root(mut a: Matrix, tolerance: f64) -> (Matrix, Vec<usize>) 
     let (n, before, mut dependent) = (a.nrows(), diagonal(&a), Vec::new());
     for panel in runtime::ranges(n, PANEL) {
         let (done, rest) = a.as_mut().split_at_col_mut(panel.start);
-        let (done, mut target) = (done.as_ref().subrows(panel.start, n - panel.start), rest.submatrix_mut(panel.start, 0, n - panel.start, panel.len()));
+        let (done, mut target) = (
+            done.as_ref().subrows(panel.start, n - panel.start),
+            rest.submatrix_mut(panel.start, 0, n - panel.start, panel.len()),
+        );
         add_product(target.as_mut(), -1.0, done, done.subrows(0, panel.len()).transpose());
         let mut block = target.to_owned();
         for j in 0..panel.len() {
@@ -254,7 +274,8 @@ pub fn dependent_sets(a: &Matrix, tolerance: f64) -> Vec<Vec<usize>> {
     let involved = |j: usize| {
         let mut weights = vec![0.0; j];
         for i in (0..j).rev().filter(|&i| root[(i, i)] > 0.0) {
-            weights[i] = (root[(j, i)] - dot(&root.col_as_slice(i)[i + 1..j], &weights[i + 1..])) / root[(i, i)];
+            weights[i] =
+                (root[(j, i)] - dot(&root.col_as_slice(i)[i + 1..j], &weights[i + 1..])) / root[(i, i)];
         }
         let matters = |&i: &usize| (weights[i].powi(2) * a[(i, i)]).abs() > 1e-10 * a[(j, j)].abs();
         (0..j).filter(matters).chain([j]).collect()

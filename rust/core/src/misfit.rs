@@ -31,18 +31,29 @@ impl FactorForm<'_> {
         let p = self.variables.len();
         let mut own = vec![Vec::new(); p];
         self.loadings.iter().for_each(|&(i, m, value)| own[i].push((m, value)));
-        let fitted = |i: usize, j: usize| crate::sparse::bilinear(&own[i], &own[j], |m, n| self.inner[(m, n)]);
+        let fitted =
+            |i: usize, j: usize| crate::sparse::bilinear(&own[i], &own[j], |m, n| self.inner[(m, n)]);
         let mut members = vec![Vec::new(); self.inner.nrows()];
         self.loadings.iter().for_each(|&(i, m, value)| members[m].push((self.variables[i], value)));
-        let blocks = Blocks::new(&members.iter().map(|block| block.iter().map(|item| item.0).collect()).collect::<Vec<_>>());
+        let blocks = Blocks::new(
+            &members.iter().map(|block| block.iter().map(|item| item.0).collect()).collect::<Vec<_>>(),
+        );
         let mut products = BlockProducts::new(sample, &blocks)?;
         let mut total = match sample.known_moments() {
             Some(moments) => {
                 let columns = runtime::map(p, (p * p) as f64, |j| {
                     let mut shared = vec![0.0; self.inner.nrows()];
-                    own[j].iter().for_each(|&(m, value)| add_scaled(&mut shared, value, self.inner.col_as_slice(m)));
+                    own[j]
+                        .iter()
+                        .for_each(|&(m, value)| add_scaled(&mut shared, value, self.inner.col_as_slice(m)));
                     let mut sums = Misfit::default();
-                    (j + 1..p).for_each(|i| sums.count(moments.correlation(self.variables[i], self.variables[j]), crate::sparse::dot(&own[i], &shared), 1.0));
+                    (j + 1..p).for_each(|i| {
+                        sums.count(
+                            moments.correlation(self.variables[i], self.variables[j]),
+                            crate::sparse::dot(&own[i], &shared),
+                            1.0,
+                        )
+                    });
                     Ok(sums)
                 })?;
                 columns.into_iter().fold(Misfit::default(), |a, b| Misfit {
@@ -54,12 +65,19 @@ impl FactorForm<'_> {
             None => {
                 let weights: Vec<f64> = members.iter().flatten().map(|item| item.1).collect();
                 let mut overlap = Mat::zeros(members.len(), members.len());
-                own.iter().for_each(|own| own.iter().for_each(|&(m, a)| own.iter().for_each(|&(n, b)| overlap[(m, n)] += a * b)));
+                own.iter().for_each(|own| {
+                    own.iter().for_each(|&(m, a)| own.iter().for_each(|&(n, b)| overlap[(m, n)] += a * b))
+                });
                 let mixed = linalg::product(self.inner.as_ref(), overlap.as_ref());
                 let squares = squared_correlations(sample, self.variables)?;
-                let all = squares - 2.0 * linalg::inner(&products.forward(&weights)?, self.inner) + linalg::trace_of_product(&mixed, &mixed);
+                let all = squares - 2.0 * linalg::inner(&products.forward(&weights)?, self.inner)
+                    + linalg::trace_of_product(&mixed, &mixed);
                 let diagonal: f64 = (0..p).map(|i| (1.0 - fitted(i, i)).powi(2)).sum();
-                Misfit { residual_squares: (all - diagonal) / 2.0, correlation_squares: (squares - p as f64) / 2.0, cells: (p * (p - 1) / 2) as f64 }
+                Misfit {
+                    residual_squares: (all - diagonal) / 2.0,
+                    correlation_squares: (squares - p as f64) / 2.0,
+                    cells: (p * (p - 1) / 2) as f64,
+                }
             }
         };
         for &(i, j, addition) in &self.cells {
@@ -97,7 +115,11 @@ fn squared_correlations(sample: &Sample, variables: &[usize]) -> Result<f64> {
         runtime::checkpoint()?;
         let (span, columns) = if p <= n { (chunk, variables) } else { (0..n, &variables[chunk]) };
         let tile = crate::blocks::standardized(rows, mean, &sample.sd, columns, span);
-        linalg::add_gram_lower(gram.as_mut(), (sample.n - 1.0).recip(), if p <= n { tile.as_ref() } else { tile.transpose() });
+        linalg::add_gram_lower(
+            gram.as_mut(),
+            (sample.n - 1.0).recip(),
+            if p <= n { tile.as_ref() } else { tile.transpose() },
+        );
     }
     Ok(2.0 * linalg::inner(&gram, &gram) - linalg::diagonal(&gram).iter().map(|x| x * x).sum::<f64>())
 }

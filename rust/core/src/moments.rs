@@ -28,7 +28,14 @@ impl Moments {
 
     /// Copies and checks the user's matrix. `source` has one column for each variable, and
     /// `positions` says which of its rows is each variable's.
-    pub fn from_matrix(source: &Rows, positions: &[usize], n: f64, mean: Option<Vec<f64>>, counts: Option<Matrix>, names: &[String]) -> Result<Self> {
+    pub fn from_matrix(
+        source: &Rows,
+        positions: &[usize],
+        n: f64,
+        mean: Option<Vec<f64>>,
+        counts: Option<Matrix>,
+        names: &[String],
+    ) -> Result<Self> {
         let p = positions.len();
         limits::dense(p, p, "The covariance matrix", "Pass the rows instead.")?;
         let sd: Vec<f64> = (0..p).map(|j| source.get(positions[j], j).sqrt()).collect();
@@ -51,18 +58,32 @@ impl Moments {
             copy_strip(source, positions, first, strip);
             Ok(())
         })?;
-        let odd = runtime::map_each(runtime::ranges(p, 64), work, |columns| Ok(odd_cells(&cov, &sd, columns)))?;
+        let odd =
+            runtime::map_each(runtime::ranges(p, 64), work, |columns| Ok(odd_cells(&cov, &sd, columns)))?;
         let mut holes = Vec::new();
         for (i, j) in odd.into_iter().flatten() {
             let (below, above, scale) = (cov[(i, j)], cov[(j, i)], sd[i] * sd[j]);
-            let value = if below.is_nan() { above } else if above.is_nan() { below } else { (below + above) / 2.0 };
+            let value = if below.is_nan() {
+                above
+            } else if above.is_nan() {
+                below
+            } else {
+                (below + above) / 2.0
+            };
             let (a, b) = (&names[j], &names[i]);
             if (below - above).abs() > 1e-6 * scale {
-                bail!(Data, "the matrix is not symmetric: the cell for {a} and {b} is {below} on one side and {above} on the other.");
+                bail!(
+                    Data,
+                    "the matrix is not symmetric: the cell for {a} and {b} is {below} on one side and {above} on the other."
+                );
             }
             // Pairwise cells come from different rows, so they may pass the bound.
             if value.abs() > scale * (1.0 + 1e-6) && counts.is_none() {
-                bail!(Data, "the cell for {a} and {b} is {value}, a correlation of {:.4}; it cannot be beyond 1.", value / scale);
+                bail!(
+                    Data,
+                    "the cell for {a} and {b} is {value}, a correlation of {:.4}; it cannot be beyond 1.",
+                    value / scale
+                );
             }
             (cov[(i, j)], cov[(j, i)]) = (value, value);
             holes.extend(value.is_nan().then_some((i, j)));
@@ -76,7 +97,10 @@ impl Moments {
 
     pub fn find_holes(&mut self) {
         let p = self.width();
-        self.holes = (0..p).flat_map(|j| (j + 1..p).map(move |i| (i, j))).filter(|&cell| self.cov[cell].is_nan()).collect();
+        self.holes = (0..p)
+            .flat_map(|j| (j + 1..p).map(move |i| (i, j)))
+            .filter(|&cell| self.cov[cell].is_nan())
+            .collect();
     }
 
     #[inline]
@@ -123,11 +147,15 @@ impl Moments {
         let advice = "method=\"wpacm\" does not invert the matrix and can fit it";
         if self.n <= self.width() as f64 {
             let (n, p) = (self.n, self.width());
-            return error!(Data, "the sample covariance matrix is singular: there are {p} variables and only {n} rows. {advice}.");
+            return error!(
+                Data,
+                "the sample covariance matrix is singular: there are {p} variables and only {n} rows. {advice}."
+            );
         }
         let sets = linalg::dependent_sets(&self.cov, SINGULAR);
         let first = sets.first().map_or(String::new(), |set| list(set.iter().map(|&j| &names[j])));
-        let more = if sets.len() > 1 { format!(" (and {} more such sets)", sets.len() - 1) } else { String::new() };
+        let more =
+            if sets.len() > 1 { format!(" (and {} more such sets)", sets.len() - 1) } else { String::new() };
         error!(
             Data,
             "the sample covariance matrix is singular or not positive definite: {first} are linearly dependent or \
@@ -153,7 +181,8 @@ impl Moments {
 
 pub fn duplicate_warning(pairs: &[(usize, usize)], names: &[String]) -> Option<String> {
     let spelled = pairs.iter().map(|&(a, b)| format!("({}, {})", names[a], names[b]));
-    (!pairs.is_empty()).then(|| format!("These columns are identical or perfectly correlated: {}.", list(spelled)))
+    (!pairs.is_empty())
+        .then(|| format!("These columns are identical or perfectly correlated: {}.", list(spelled)))
 }
 
 fn copy_strip(source: &Rows, positions: &[usize], first: usize, mut strip: MatMut<f64>) {

@@ -114,21 +114,31 @@ struct Step {
 }
 
 impl Step {
-    fn solve(problem: &impl Problem, history: &History, gradient: &[f64], constraints: &[Constraint]) -> Self {
+    fn solve(
+        problem: &impl Problem,
+        history: &History,
+        gradient: &[f64],
+        constraints: &[Constraint],
+    ) -> Self {
         let free = history.apply(problem, gradient.iter().map(|g| -g).collect());
-        let image = |c: usize| history.apply(problem, sparse::to_dense(&constraints[c].gradient, gradient.len()));
+        let image =
+            |c: usize| history.apply(problem, sparse::to_dense(&constraints[c].gradient, gradient.len()));
         let usable = |c: &usize| constraints[*c].gradient.iter().any(|entry| entry.1 != 0.0);
-        let active: Vec<usize> = (0..constraints.len()).filter(usable).filter(|&c| !constraints[c].inequality).collect();
+        let active: Vec<usize> =
+            (0..constraints.len()).filter(usable).filter(|&c| !constraints[c].inequality).collect();
         let mut step = Self { images: active.iter().map(|&c| image(c)).collect(), active, ..Self::default() };
         for round in 0..4 * constraints.len() + 1 {
             let m = step.active.len();
             let product = |i: usize, j: usize| {
                 // The ridge lets redundant constraints through.
-                sparse::dot(&constraints[step.active[i]].gradient, &step.images[j]) * if i == j { 1.0 + 1e-11 } else { 1.0 }
+                sparse::dot(&constraints[step.active[i]].gradient, &step.images[j])
+                    * if i == j { 1.0 + 1e-11 } else { 1.0 }
             };
             step.products = Cholesky::new(Mat::from_fn(m, m, product));
             step.direction.clone_from(&free);
-            let predicted = |c: usize, direction: &[f64]| constraints[c].value + sparse::dot(&constraints[c].gradient, direction);
+            let predicted = |c: usize, direction: &[f64]| {
+                constraints[c].value + sparse::dot(&constraints[c].gradient, direction)
+            };
             let gaps = step.active.iter().map(|&c| predicted(c, &free)).collect();
             let mut direction = free.clone();
             step.multipliers = step.close_gaps(gaps, &mut direction);
@@ -136,13 +146,16 @@ impl Step {
             if round == 4 * constraints.len() {
                 break;
             }
-            let releasing = (0..m).filter(|&i| constraints[step.active[i]].inequality && step.multipliers[i] < 0.0);
+            let releasing =
+                (0..m).filter(|&i| constraints[step.active[i]].inequality && step.multipliers[i] < 0.0);
             if let Some(i) = releasing.min_by(|&a, &b| step.multipliers[a].total_cmp(&step.multipliers[b])) {
                 step.active.remove(i);
                 step.images.remove(i);
                 continue;
             }
-            let idle = (0..constraints.len()).filter(usable).filter(|c| constraints[*c].inequality && !step.active.contains(c));
+            let idle = (0..constraints.len())
+                .filter(usable)
+                .filter(|c| constraints[*c].inequality && !step.active.contains(c));
             let broken = idle.map(|c| (c, predicted(c, &step.direction))).filter(|entry| entry.1 < -1e-14);
             let Some((c, _)) = broken.min_by(|a, b| a.1.total_cmp(&b.1)) else { break };
             step.active.push(c);
@@ -178,7 +191,8 @@ struct Point {
 
 impl Point {
     fn at(problem: &mut impl Problem, x: Vec<f64>) -> Result<Option<Self>> {
-        let sound = |(value, gradient): &(f64, Vec<f64>)| value.is_finite() && gradient.iter().all(|g| g.is_finite());
+        let sound =
+            |(value, gradient): &(f64, Vec<f64>)| value.is_finite() && gradient.iter().all(|g| g.is_finite());
         let found = problem.evaluate(&x)?.filter(sound);
         Ok(found.map(|(value, gradient)| Self { constraints: problem.constraints(&x), x, value, gradient }))
     }
@@ -189,7 +203,13 @@ impl Point {
 }
 
 /// Backtracks along `step` until the penalised value falls enough.
-fn search(problem: &mut impl Problem, from: &Point, step: &Step, prices: &[f64], noise: f64) -> Result<Option<(Point, f64)>> {
+fn search(
+    problem: &mut impl Problem,
+    from: &Point,
+    step: &Step,
+    prices: &[f64],
+    noise: f64,
+) -> Result<Option<(Point, f64)>> {
     let start = from.value + from.penalty(prices);
     let slope = (dot(&from.gradient, &step.direction) - from.penalty(prices)).min(0.0);
     let mut length = 1.0;
@@ -200,10 +220,16 @@ fn search(problem: &mut impl Problem, from: &Point, step: &Step, prices: &[f64],
         if !step.active.is_empty() {
             // Bends the step along curved constraints, which would otherwise veto a good one.
             let now = problem.constraints(&x);
-            let gaps: Vec<f64> = step.active.iter().map(|&c| now[c].value - (1.0 - length) * from.constraints[c].value).collect();
+            let gaps: Vec<f64> = step
+                .active
+                .iter()
+                .map(|&c| now[c].value - (1.0 - length) * from.constraints[c].value)
+                .collect();
             let mut bent = x.clone();
             step.close_gaps(gaps, &mut bent);
-            let total = |constraints: &[Constraint]| constraints.iter().zip(prices).map(|(c, price)| price * c.violation()).sum::<f64>();
+            let total = |constraints: &[Constraint]| {
+                constraints.iter().zip(prices).map(|(c, price)| price * c.violation()).sum::<f64>()
+            };
             if total(&problem.constraints(&bent)) < total(&now) {
                 x = bent;
             }
@@ -239,7 +265,9 @@ pub fn minimize(problem: &mut impl Problem, start: Vec<f64>, settings: Settings)
         }
         let step = Step::solve(problem, &history, &point.gradient, &point.constraints);
         let relative = |i: usize| step.direction[i].abs() / (scales[i] + point.x[i].abs());
-        let size = (0..point.x.len()).map(relative).fold(0.0, |a: f64, b| if b.is_nan() { f64::INFINITY } else { a.max(b) });
+        let size = (0..point.x.len())
+            .map(relative)
+            .fold(0.0, |a: f64, b| if b.is_nan() { f64::INFINITY } else { a.max(b) });
         let before = step.lagrangian_gradient(&point.gradient, &point.constraints);
         let decrease = -dot(&before, &step.direction);
         // Rounding can keep the steps of an ill-conditioned problem from getting any smaller.
@@ -275,7 +303,13 @@ pub fn minimize(problem: &mut impl Problem, start: Vec<f64>, settings: Settings)
         if length < 0.1 {
             (history, age, damping) = (History::default(), usize::MAX, (damping * 10.0).clamp(1e-6, 1.0));
         } else {
-            damping = if length < 1.0 { damping } else if damping > 1e-6 { damping / 10.0 } else { 0.0 };
+            damping = if length < 1.0 {
+                damping
+            } else if damping > 1e-6 {
+                damping / 10.0
+            } else {
+                0.0
+            };
             // Curvature seen during a long move says little about the place where it ends.
             if size * length < 0.2 || settings.refresh_every > 1 {
                 let mut change = step.lagrangian_gradient(&next.gradient, &next.constraints);
@@ -290,7 +324,8 @@ pub fn minimize(problem: &mut impl Problem, start: Vec<f64>, settings: Settings)
     };
     let unmet = |&c: &usize| {
         let constraint = &point.constraints[c];
-        let reach: f64 = constraint.gradient.iter().map(|&(i, slope)| slope.abs() * (scales[i] + point.x[i].abs())).sum();
+        let reach: f64 =
+            constraint.gradient.iter().map(|&(i, slope)| slope.abs() * (scales[i] + point.x[i].abs())).sum();
         constraint.violation() > 1e-6 * reach + 1e-13 || constraint.value.is_nan()
     };
     let violated: Vec<usize> = (0..point.constraints.len()).filter(unmet).collect();
@@ -314,7 +349,11 @@ mod tests {
         }
         fn constraints(&self, x: &[f64]) -> Vec<Constraint> {
             vec![
-                Constraint { value: dot(x, x) - 1.0, gradient: vec![(0, 2.0 * x[0]), (1, 2.0 * x[1])], inequality: false },
+                Constraint {
+                    value: dot(x, x) - 1.0,
+                    gradient: vec![(0, 2.0 * x[0]), (1, 2.0 * x[1])],
+                    inequality: false,
+                },
                 Constraint { value: x[1] - self.floor, gradient: vec![(1, 1.0)], inequality: true },
             ]
         }

@@ -51,20 +51,29 @@ impl Rows {
     /// # Safety
     /// Each column must hold `length` aligned values that stay readable while `owner` lives.
     pub unsafe fn borrow(columns: Vec<RawColumn>, length: usize, owner: Arc<dyn Any + Send + Sync>) -> Self {
-        let mut adjacent: Vec<u32> = columns.iter().map(|column| u32::from(!column.single_precision)).collect();
+        let mut adjacent: Vec<u32> =
+            columns.iter().map(|column| u32::from(!column.single_precision)).collect();
         for j in (1..columns.len()).rev() {
             let (left, right) = (columns[j - 1], columns[j]);
-            if adjacent[j - 1] > 0 && left.stride == right.stride && left.start.wrapping_add(8) == right.start {
+            if adjacent[j - 1] > 0 && left.stride == right.stride && left.start.wrapping_add(8) == right.start
+            {
                 adjacent[j - 1] += adjacent[j];
             }
         }
         let by_row = columns.len() >= 8 && columns.iter().all(|column| column.stride.unsigned_abs() >= 32);
-        Self { storage: Arc::new(Storage { columns, adjacent, length, by_row, _owner: owner }), selection: None }
+        Self {
+            storage: Arc::new(Storage { columns, adjacent, length, by_row, _owner: owner }),
+            selection: None,
+        }
     }
 
     pub fn from_matrix(matrix: Matrix) -> Self {
         let owner = Arc::new(matrix);
-        let column = |j| RawColumn { start: owner.col_as_slice(j).as_ptr().cast(), stride: 8, single_precision: false };
+        let column = |j| RawColumn {
+            start: owner.col_as_slice(j).as_ptr().cast(),
+            stride: 8,
+            single_precision: false,
+        };
         // SAFETY: the pointers lead into the matrix, which the `Arc` keeps in place.
         unsafe { Self::borrow((0..owner.ncols()).map(column).collect(), owner.nrows(), owner.clone()) }
     }
@@ -116,10 +125,15 @@ impl Rows {
         unsafe {
             match &self.selection {
                 None if column.stride == 8 && !column.single_precision && !rows.is_empty() => {
-                    return std::slice::from_raw_parts(column.start.cast::<f64>().add(rows.start), rows.len());
+                    return std::slice::from_raw_parts(
+                        column.start.cast::<f64>().add(rows.start),
+                        rows.len(),
+                    );
                 }
                 None => buffer.extend(rows.map(|row| column.read(row))),
-                Some(selection) => buffer.extend(selection[rows].iter().map(|&row| column.read(row as usize))),
+                Some(selection) => {
+                    buffer.extend(selection[rows].iter().map(|&row| column.read(row as usize)))
+                }
             }
         }
         buffer
@@ -150,7 +164,10 @@ impl Rows {
         let (mut out, mut buffer) = (Mat::zeros(rows.len(), self.width()), Vec::new());
         for j in 0..self.width() {
             let values = self.column(j, rows.clone(), &mut buffer);
-            out.col_as_slice_mut(j).iter_mut().zip(values).for_each(|(out, &value)| *out = transform(j, value));
+            out.col_as_slice_mut(j)
+                .iter_mut()
+                .zip(values)
+                .for_each(|(out, &value)| *out = transform(j, value));
         }
         out
     }
@@ -164,7 +181,8 @@ impl Rows {
         let (mut counts, mut buffer) = (vec![0; self.count()], Vec::new());
         if self.by_row() {
             for (row, count) in counts.iter_mut().enumerate() {
-                *count = self.row(row, 0..self.width(), &mut buffer).iter().map(|x| u32::from(x.is_nan())).sum();
+                *count =
+                    self.row(row, 0..self.width(), &mut buffer).iter().map(|x| u32::from(x.is_nan())).sum();
             }
         } else {
             for j in 0..self.width() {

@@ -61,7 +61,11 @@ fn acquire(threads: usize) -> Result<Pool> {
 
 fn from_panic(payload: Box<dyn Any + Send>) -> Error {
     let text = payload.downcast_ref::<&str>().copied().or(payload.downcast_ref::<String>().map(|s| &**s));
-    error!(Internal, "internal error: {}. This is a bug in pacm; please report it.", text.unwrap_or("unknown"))
+    error!(
+        Internal,
+        "internal error: {}. This is a bug in pacm; please report it.",
+        text.unwrap_or("unknown")
+    )
 }
 
 /// Runs a short job on the calling thread, turning a panic into an error.

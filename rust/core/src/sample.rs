@@ -41,7 +41,12 @@ impl Sample {
 
     /// Applies the rule for missing values. With `matrix_free`, the covariances of complete rows
     /// wait until they are asked for.
-    pub fn from_rows(rows: &Rows, names: &Arc<Vec<String>>, missing: Missing, matrix_free: bool) -> Result<Self> {
+    pub fn from_rows(
+        rows: &Rows,
+        names: &Arc<Vec<String>>,
+        missing: Missing,
+        matrix_free: bool,
+    ) -> Result<Self> {
         if rows.count() < 2 {
             bail!(Data, "there are {} rows of data; at least 2 are needed.", rows.count());
         }
@@ -52,10 +57,17 @@ impl Sample {
         let kept = match missing {
             Missing::Listwise => rows.filter_by_missing(|count| count == 0),
             Missing::Mean => {
-                limits::dense(rows.count(), rows.width(), "The mean-filled rows", "Use missing=\"listwise\".")?;
+                limits::dense(
+                    rows.count(),
+                    rows.width(),
+                    "The mean-filled rows",
+                    "Use missing=\"listwise\".",
+                )?;
                 let means = observed_means(rows);
                 Extremes::of(rows).check(Some(rows), names)?;
-                Rows::from_matrix(rows.map_rows(0..rows.count(), |j, x| if x.is_nan() { means[j] } else { x }))
+                Rows::from_matrix(
+                    rows.map_rows(0..rows.count(), |j, x| if x.is_nan() { means[j] } else { x }),
+                )
             }
             Missing::Pairwise | Missing::Fiml => rows.filter_by_missing(|count| count < rows.width()),
         };
@@ -90,7 +102,19 @@ impl Sample {
                 return Ok(None);
             }
             let (names, n, moments) = (names.clone(), rows.count() as f64, OnceLock::new());
-            (Self { names, n, mean: Some(mean), sd, incomplete: false, rows: None, extremes: None, moments }, extremes)
+            (
+                Self {
+                    names,
+                    n,
+                    mean: Some(mean),
+                    sd,
+                    incomplete: false,
+                    rows: None,
+                    extremes: None,
+                    moments,
+                },
+                extremes,
+            )
         } else {
             let Some(scatter) = Scatter::of(rows)? else { return Ok(None) };
             let extremes = scatter.extremes.clone();
@@ -98,7 +122,11 @@ impl Sample {
         };
         extremes.check(Some(rows), names)?;
         if let Some(j) = sample.sd.iter().position(|sd| !(1e-75..1e75).contains(sd)) {
-            bail!(Data, "the values of {} are too large or too small to work with. Rescale the column.", names[j]);
+            bail!(
+                Data,
+                "the values of {} are too large or too small to work with. Rescale the column.",
+                names[j]
+            );
         }
         Ok(Some(Self { rows: Some(rows.clone()), extremes: Some(extremes), ..sample }))
     }
@@ -113,7 +141,9 @@ impl Sample {
 
     /// The rows, or an error saying that `purpose` needs them.
     pub fn require_rows(&self, purpose: &str) -> Result<&Rows> {
-        self.rows().ok_or_else(|| error!(Data, "{purpose} needs the rows of data; a matrix or moments are not enough."))
+        self.rows().ok_or_else(|| {
+            error!(Data, "{purpose} needs the rows of data; a matrix or moments are not enough.")
+        })
     }
 
     /// The moments, if they have been formed.
@@ -133,12 +163,18 @@ impl Sample {
     /// The same rows, summarised by other moments: polychoric correlations, for instance.
     pub fn with_moments(&self, moments: Moments) -> Self {
         let summary = Self::from_moments(moments, self.names.clone());
-        Self { incomplete: self.incomplete, rows: self.rows.clone(), extremes: self.extremes.clone(), ..summary }
+        Self {
+            incomplete: self.incomplete,
+            rows: self.rows.clone(),
+            extremes: self.extremes.clone(),
+            ..summary
+        }
     }
 
     /// A column in standard units, NaN where missing.
     pub fn standardized_column(&self, rows: &Rows, index: usize) -> Vec<f64> {
-        let (mut values, mean) = (rows.column_vector(index), self.mean.as_ref().map_or(0.0, |mean| mean[index]));
+        let (mut values, mean) =
+            (rows.column_vector(index), self.mean.as_ref().map_or(0.0, |mean| mean[index]));
         let scale = self.sd[index].recip();
         values.iter_mut().for_each(|x| *x = (*x - mean) * scale);
         values
@@ -146,7 +182,10 @@ impl Sample {
 
     /// Warnings about the data that do not stop a fit.
     pub fn doubts(&self) -> Vec<String> {
-        let codes = self.rows().zip(self.extremes.as_ref()).and_then(|(rows, extremes)| extremes.suspicious_codes(rows, &self.names));
+        let codes = self
+            .rows()
+            .zip(self.extremes.as_ref())
+            .and_then(|(rows, extremes)| extremes.suspicious_codes(rows, &self.names));
         let duplicates = match (self.known_moments(), self.rows()) {
             (Some(moments), _) => moments.duplicates(&self.names),
             (None, Some(rows)) => self.duplicates_in(rows),
@@ -161,13 +200,23 @@ impl Sample {
         let mut keys = vec![0.0; self.width()];
         for row in 0..rows.count().min(16) {
             let weight = random.normal();
-            crate::kernels::update(&mut keys, rows.row(row, 0..mean.len(), &mut buffer), mean, |key, x, mean| key + weight * (x - mean));
+            crate::kernels::update(
+                &mut keys,
+                rows.row(row, 0..mean.len(), &mut buffer),
+                mean,
+                |key, x, mean| key + weight * (x - mean),
+            );
         }
-        let mut order: Vec<(f64, usize)> = keys.iter().zip(&self.sd).map(|(key, sd)| (key / sd).abs()).zip(0..).collect();
+        let mut order: Vec<(f64, usize)> =
+            keys.iter().zip(&self.sd).map(|(key, sd)| (key / sd).abs()).zip(0..).collect();
         order.sort_unstable_by_key(|entry| (entry.0.to_bits(), entry.1));
         let same = |pair: &[(f64, usize)]| {
             let (a, b) = (pair[0].1.min(pair[1].1), pair[0].1.max(pair[1].1));
-            let correlation = || dot_about(&rows.column_vector(a), mean[a], &self.standardized_column(rows, b)) / self.sd[a] / (self.n - 1.0);
+            let correlation = || {
+                dot_about(&rows.column_vector(a), mean[a], &self.standardized_column(rows, b))
+                    / self.sd[a]
+                    / (self.n - 1.0)
+            };
             (pair[1].0 - pair[0].0 < 1e-11 && correlation().abs() > 1.0 - 1e-12).then_some((a, b))
         };
         duplicate_warning(&order.windows(2).filter_map(same).collect::<Vec<_>>(), &self.names)

@@ -47,16 +47,39 @@ impl Fitted {
                 Source::Rows(rows) => (Some(rows.count()), Source::Rows(job.usable_rows(&rows)?)),
                 moments => (None, moments),
             };
-            let unfilled = if let Source::Rows(rows) = &source && job.missing == Missing::Mean { Some(rows.clone()) } else { None };
+            let unfilled = if let Source::Rows(rows) = &source
+                && job.missing == Missing::Mean
+            {
+                Some(rows.clone())
+            } else {
+                None
+            };
             let sample = job.sample(source).map_err(job.blame(group))?;
             let dropped = given.filter(|&given| given > sample.n as usize).map(|given| {
-                let cause = if job.missing == Missing::Listwise { "missing values (listwise deletion)" } else { "no values, or a missing covariate" };
-                format!("{} of {given} rows were dropped for {cause}; {} remain.", given - sample.n as usize, sample.n)
+                let cause = if job.missing == Missing::Listwise {
+                    "missing values (listwise deletion)"
+                } else {
+                    "no values, or a missing covariate"
+                };
+                format!(
+                    "{} of {given} rows were dropped for {cause}; {} remain.",
+                    given - sample.n as usize,
+                    sample.n
+                )
             });
-            warnings.extend(dropped.into_iter().chain(sample.doubts()).map(|warning| job.in_group(group, &warning)));
+            warnings.extend(
+                dropped.into_iter().chain(sample.doubts()).map(|warning| job.in_group(group, &warning)),
+            );
             if let Some(rows) = unfilled.as_ref().or(sample.rows()) {
-                let known = ColumnStats { mean: sample.mean.clone().unwrap_or_default(), sd: sample.sd.clone(), ..ColumnStats::default() };
-                originals.push((rows.clone(), if sample.incomplete || unfilled.is_some() { ColumnStats::observed(rows) } else { known }));
+                let known = ColumnStats {
+                    mean: sample.mean.clone().unwrap_or_default(),
+                    sd: sample.sd.clone(),
+                    ..ColumnStats::default()
+                };
+                originals.push((
+                    rows.clone(),
+                    if sample.incomplete || unfilled.is_some() { ColumnStats::observed(rows) } else { known },
+                ));
             }
             samples.push(sample);
         }
@@ -69,7 +92,11 @@ impl Fitted {
     /// `warm` is a fit of the same job to similar data.
     pub(crate) fn estimate(job: Arc<Job>, mut samples: Vec<Sample>, warm: Option<&Detail>) -> Result<Self> {
         let (table, mut solution, mut polychoric) = (&job.table, Solution::blank(&job.table), Vec::new());
-        for (group, sample) in samples.iter_mut().enumerate().filter(|_| job.is_ordered() && !matches!(job.method, Method::Ml(..))) {
+        for (group, sample) in samples
+            .iter_mut()
+            .enumerate()
+            .filter(|_| job.is_ordered() && !matches!(job.method, Method::Ml(..)))
+        {
             let found = Polychoric::new(sample, &job.levels, &[], false).map_err(job.blame(group))?;
             solution.warnings.extend(found.warnings.iter().map(|warning| job.in_group(group, warning)));
             *sample = sample.with_moments(found.moments.clone());
@@ -78,22 +105,45 @@ impl Fitted {
         let detail = match &job.method {
             Method::Ml(options, _) => {
                 let warm = if let Some(Detail::Ml(warm)) = warm { Some(&**warm) } else { None };
-                Detail::Ml(Box::new(MlFit::new(table, &samples, &job.group_labels, options, warm, &mut solution)?))
+                Detail::Ml(Box::new(MlFit::new(
+                    table,
+                    &samples,
+                    &job.group_labels,
+                    options,
+                    warm,
+                    &mut solution,
+                )?))
             }
             Method::Pacm(options) => Detail::Pacm(by_group(&job, &mut solution, |group, solution| {
                 let warm = if let Some(Detail::Pacm(warm)) = warm { Some(&warm[group]) } else { None };
-                let plan = warm.map_or_else(|| pacm_stages::Plan::new(table, group).map(Arc::new), |warm| Ok(warm.plan.clone()))?;
+                let plan = warm.map_or_else(
+                    || pacm_stages::Plan::new(table, group).map(Arc::new),
+                    |warm| Ok(warm.plan.clone()),
+                )?;
                 PacmFit::new(table, plan, &samples[group], *options, warm, solution)
             })?),
             Method::Pls(options) => Detail::Pls(by_group(&job, &mut solution, |group, solution| {
                 let warm = if let Some(Detail::Pls(warm)) = warm { Some(&warm[group]) } else { None };
-                let plan = warm.map_or_else(|| pacm_pls::Plan::new(table, group).map(Arc::new), |warm| Ok(warm.plan.clone()))?;
+                let plan = warm.map_or_else(
+                    || pacm_pls::Plan::new(table, group).map(Arc::new),
+                    |warm| Ok(warm.plan.clone()),
+                )?;
                 // Resamples and very wide data stop far below sampling error, rather than at rounding.
-                let loose = warm.is_some() || (samples[group].width() > 2000 && samples[group].known_moments().is_none());
-                PlsFit::new(table, plan, &samples[group], pacm_pls::Options { tolerance: if loose { 1e-7 } else { options.tolerance }, ..*options }, warm, solution)
+                let loose = warm.is_some()
+                    || (samples[group].width() > 2000 && samples[group].known_moments().is_none());
+                PlsFit::new(
+                    table,
+                    plan,
+                    &samples[group],
+                    pacm_pls::Options { tolerance: if loose { 1e-7 } else { options.tolerance }, ..*options },
+                    warm,
+                    solution,
+                )
             })?),
             Method::System(estimator, instruments) => {
-                Detail::System(by_group(&job, &mut solution, |group, solution| SystemFit::new(table, group, &samples[group], *estimator, instruments, solution))?)
+                Detail::System(by_group(&job, &mut solution, |group, solution| {
+                    SystemFit::new(table, group, &samples[group], *estimator, instruments, solution)
+                })?)
             }
         };
         define(table, &mut solution.values);
@@ -119,12 +169,23 @@ impl Fitted {
         match (&self.detail, &self.job.method) {
             (Detail::Ml(fit), Method::Ml(options, test)) => {
                 let errors = match se {
-                    Se::Robust if options.estimator == pacm_ml::Estimator::Ml && *test != Test::SatorraBentler => Errors::HuberWhite,
+                    Se::Robust
+                        if options.estimator == pacm_ml::Estimator::Ml && *test != Test::SatorraBentler =>
+                    {
+                        Errors::HuberWhite
+                    }
                     Se::Robust => Errors::Sandwich,
                     _ => Errors::Standard,
                 };
-                if errors != Errors::Standard && !options.fiml && !self.job.is_ordered() && self.samples.iter().any(|sample| sample.incomplete) {
-                    bail!(Model, "robust standard errors are not supported with missing=\"pairwise\". Use method=\"mlr\" with missing=\"fiml\".");
+                if errors != Errors::Standard
+                    && !options.fiml
+                    && !self.job.is_ordered()
+                    && self.samples.iter().any(|sample| sample.incomplete)
+                {
+                    bail!(
+                        Model,
+                        "robust standard errors are not supported with missing=\"pairwise\". Use method=\"mlr\" with missing=\"fiml\"."
+                    );
                 }
                 parts.push(Box::new(fit.uncertainty(&self.samples, &self.solution.values, errors)?));
             }
@@ -148,12 +209,19 @@ impl Fitted {
         }
         Ok(match parts.len() {
             0 | 1 => parts.pop().map(Arc::from),
-            _ => Some(Arc::new(ByGroup { parts, group_of: (0..table.slots()).map(|slot| table.group_of(slot)).collect() })),
+            _ => Some(Arc::new(ByGroup {
+                parts,
+                group_of: (0..table.slots()).map(|slot| table.group_of(slot)).collect(),
+            })),
         })
     }
 }
 
-fn by_group<T>(job: &Job, solution: &mut Solution, fit: impl Fn(usize, &mut Solution) -> Result<T>) -> Result<Vec<T>> {
+fn by_group<T>(
+    job: &Job,
+    solution: &mut Solution,
+    fit: impl Fn(usize, &mut Solution) -> Result<T>,
+) -> Result<Vec<T>> {
     let one = |group: usize| {
         let earlier = solution.warnings.len();
         let fit = fit(group, solution).map_err(job.blame(group))?;
@@ -179,6 +247,9 @@ impl CellInfluence for PolychoricCells {
     }
 
     fn add_log_sd(&self, a: usize, weight: f64, out: &mut [f64]) {
-        self.0.influence(a, a).into_iter().for_each(|influence| add_scaled(out, 0.5 * weight / self.0.moments.cov[(a, a)], influence));
+        self.0
+            .influence(a, a)
+            .into_iter()
+            .for_each(|influence| add_scaled(out, 0.5 * weight / self.0.moments.cov[(a, a)], influence));
     }
 }

@@ -30,17 +30,33 @@ impl Fitted {
 
     /// The estimator of PACM's second stage in the first group.
     pub fn stage2(&self) -> Option<&'static str> {
-        if let Detail::Pacm(fits) = &self.detail { fits[0].stage2().map(|estimator| estimator.name()) } else { None }
+        if let Detail::Pacm(fits) = &self.detail {
+            fits[0].stage2().map(|estimator| estimator.name())
+        } else {
+            None
+        }
     }
 
     /// (group, variable, R-squared).
     pub fn r_squared(&self) -> Result<Vec<(usize, usize, f64)>> {
         let in_group = |group: usize| move |(variable, share): (usize, f64)| (group, variable, share);
         Ok(match &self.detail {
-            Detail::Pls(fits) => fits.iter().enumerate().flat_map(|(group, fit)| fit.r_squared().into_iter().map(in_group(group))).collect(),
+            Detail::Pls(fits) => fits
+                .iter()
+                .enumerate()
+                .flat_map(|(group, fit)| fit.r_squared().into_iter().map(in_group(group)))
+                .collect(),
             Detail::System(fits) => {
-                let shares: Vec<_> = fits.iter().zip(&self.samples).map(|(fit, sample)| fit.r_squared(sample)).collect::<Result<_>>()?;
-                shares.into_iter().enumerate().flat_map(|(group, shares)| shares.into_iter().map(in_group(group))).collect()
+                let shares: Vec<_> = fits
+                    .iter()
+                    .zip(&self.samples)
+                    .map(|(fit, sample)| fit.r_squared(sample))
+                    .collect::<Result<_>>()?;
+                shares
+                    .into_iter()
+                    .enumerate()
+                    .flat_map(|(group, shares)| shares.into_iter().map(in_group(group)))
+                    .collect()
             }
             _ => r_squared(&self.job.table, &self.solution.values),
         })
@@ -50,16 +66,31 @@ impl Fitted {
     fn average_variance_accounted(&self) -> Result<Option<f64>> {
         let (table, count) = (&self.job.table, self.job.table.names.len());
         let mut counted = vec![false; table.groups() * count];
-        table.rows.iter().filter(|row| row.op == Op::Regress).for_each(|row| counted[row.group * count + row.lhs] = true);
-        table.rows.iter().filter(|row| row.is_variance() && row.is_absent()).for_each(|row| counted[row.group * count + row.lhs] = false);
-        let shares: Vec<f64> = self.r_squared()?.into_iter().filter(|entry| counted[entry.0 * count + entry.1]).map(|entry| entry.2).collect();
+        table
+            .rows
+            .iter()
+            .filter(|row| row.op == Op::Regress)
+            .for_each(|row| counted[row.group * count + row.lhs] = true);
+        table
+            .rows
+            .iter()
+            .filter(|row| row.is_variance() && row.is_absent())
+            .for_each(|row| counted[row.group * count + row.lhs] = false);
+        let shares: Vec<f64> = self
+            .r_squared()?
+            .into_iter()
+            .filter(|entry| counted[entry.0 * count + entry.1])
+            .map(|entry| entry.2)
+            .collect();
         Ok((!shares.is_empty()).then(|| shares.iter().sum::<f64>() / shares.len() as f64))
     }
 
     /// Where groups are fitted apart, their counts and sums of squares add up, and other measures are averaged by size.
     pub fn measures(&self) -> Result<Measures> {
-        const ADDITIVE: [&str; 7] = ["stage1_ssr", "stage1_df", "stage1_cells", "chisq", "df", "sargan", "sargan_df"];
-        let (table, values, total) = (&self.job.table, &self.solution.values, self.samples.iter().map(|sample| sample.n).sum::<f64>());
+        const ADDITIVE: [&str; 7] =
+            ["stage1_ssr", "stage1_df", "stage1_cells", "chisq", "df", "sargan", "sargan_df"];
+        let (table, values, total) =
+            (&self.job.table, &self.solution.values, self.samples.iter().map(|sample| sample.n).sum::<f64>());
         self.check_matrix_free()?;
         let mut measures = Measures::new();
         if let (Detail::Ml(fit), Method::Ml(_, test)) = (&self.detail, &self.job.method) {
@@ -84,9 +115,15 @@ impl Fitted {
             }
         }
         if let Detail::System(fits) = &self.detail {
-            measures.extend(self.overidentification(fits)?.into_iter().flat_map(|(chisq, df)| [("chisq", chisq), ("df", df), ("pvalue", chi_square_tail(chisq, df))]));
+            measures.extend(self.overidentification(fits)?.into_iter().flat_map(|(chisq, df)| {
+                [("chisq", chisq), ("df", df), ("pvalue", chi_square_tail(chisq, df))]
+            }));
             let find = |name: &str| measures.iter().find(|entry| entry.0 == name).map(|entry| entry.1);
-            measures.extend(find("sargan").zip(find("sargan_df")).map(|(statistic, df)| ("sargan_pvalue", chi_square_tail(statistic, df))));
+            measures.extend(
+                find("sargan")
+                    .zip(find("sargan_df"))
+                    .map(|(statistic, df)| ("sargan_pvalue", chi_square_tail(statistic, df))),
+            );
         }
         measures.extend(self.average_variance_accounted()?.map(|ava| ("ava", ava)));
         measures.push(("ntotal", total));
@@ -111,11 +148,20 @@ impl Fitted {
             return Ok(None);
         }
         let table = &self.job.table;
-        let land = |fit: &SystemFit| self.samples[fit.group].known_moments().and_then(|moments| fit.land(table, &|a, b| moments.cov[(a, b)], moments.n));
+        let land = |fit: &SystemFit| {
+            self.samples[fit.group]
+                .known_moments()
+                .and_then(|moments| fit.land(table, &|a, b| moments.cov[(a, b)], moments.n))
+        };
         if let Some(parts) = fits.iter().map(land).collect::<Option<Vec<_>>>() {
             return Ok(Some(parts.iter().fold((0.0, 0.0), |sums, part| (sums.0 + part.0, sums.1 + part.1))));
         }
-        let options = pacm_ml::Options { estimator: pacm_ml::Estimator::Ml, wishart: true, fiml: false, levels: Arc::default() };
+        let options = pacm_ml::Options {
+            estimator: pacm_ml::Estimator::Ml,
+            wishart: true,
+            fiml: false,
+            levels: Arc::default(),
+        };
         let mut solution = Solution::blank(table);
         match MlFit::new(table, &self.samples, &[], &options, None, &mut solution) {
             Ok(fit) if solution.converged => fit.chi_square().map(Some),
@@ -137,9 +183,16 @@ impl Fitted {
 
     pub fn implied(&self, group: usize) -> Result<Matrix> {
         let (table, values) = (&self.job.table, &self.solution.values);
-        limits::dense(table.observed, table.observed, "The implied covariance matrix", "measures[\"srmr\"] sums it up without forming it.")?;
+        limits::dense(
+            table.observed,
+            table.observed,
+            "The implied covariance matrix",
+            "measures[\"srmr\"] sums it up without forming it.",
+        )?;
         match &self.detail {
-            Detail::Pls(fits) => self.check_matrix_free().and_then(|()| fits[group].implied(table, &self.samples[group], values)),
+            Detail::Pls(fits) => self
+                .check_matrix_free()
+                .and_then(|()| fits[group].implied(table, &self.samples[group], values)),
             _ => Ok(Paths::new(table, group)?.require_matrices(values)?.covariance()),
         }
     }
@@ -149,7 +202,10 @@ impl Fitted {
         match &self.detail {
             Detail::Ml(fit) if standardized => fit.standardized_residuals(group),
             Detail::Ml(fit) => fit.residuals(group),
-            _ if standardized => bail!(Model, "standardised residuals belong to the ML family. Use residuals(\"correlation\")."),
+            _ if standardized => bail!(
+                Model,
+                "standardised residuals belong to the ML family. Use residuals(\"correlation\")."
+            ),
             _ => Ok(self.observed(group)? - self.implied(group)?),
         }
     }
@@ -163,19 +219,29 @@ impl Fitted {
             (Detail::Pacm(fits), "modification_indices") => fits[group].error_search(table, sample),
             (Detail::Pacm(fits), "blocks") => fits[group].block_fit(table, sample),
             (Detail::Pls(fits), _) => fits[group].frame(name, table, sample, &self.solution.values),
-            (Detail::System(fits), _) => sample.moments().and_then(|moments| fits[group].frame(name, table, &|a, b| moments.cov[(a, b)], sample.n)),
+            (Detail::System(fits), _) => sample
+                .moments()
+                .and_then(|moments| fits[group].frame(name, table, &|a, b| moments.cov[(a, b)], sample.n)),
             _ => bail!(Model, "{name} is not a result of this method."),
         }
     }
 
     /// The regressions' rows, each one's residual degrees of freedom, and their textbook covariance.
     pub fn regressions(&self, group: usize) -> Result<(Vec<usize>, Vec<f64>, Matrix)> {
-        let describe = |system: &System, solved: &Solved, covariance| (system.rows(), system.owners().into_iter().map(|g| solved.df[g]).collect(), covariance);
+        let describe = |system: &System, solved: &Solved, covariance| {
+            (system.rows(), system.owners().into_iter().map(|g| solved.df[g]).collect(), covariance)
+        };
         let found = match &self.detail {
-            Detail::Pacm(fits) => fits[group].regression_statistics()?.map(|(system, solved, covariance)| describe(system, solved, covariance)),
+            Detail::Pacm(fits) => fits[group]
+                .regression_statistics()?
+                .map(|(system, solved, covariance)| describe(system, solved, covariance)),
             Detail::System(fits) => {
                 let (fit, moments) = (&fits[group], self.samples[group].moments()?);
-                Some(describe(&fit.system, &fit.solved, pacm_systems::inference::classical(&fit.solved, &|a, b| moments.cov[(a, b)], moments.n)?))
+                Some(describe(
+                    &fit.system,
+                    &fit.solved,
+                    pacm_systems::inference::classical(&fit.solved, &|a, b| moments.cov[(a, b)], moments.n)?,
+                ))
             }
             _ => None,
         };
@@ -185,7 +251,10 @@ impl Fitted {
     /// For each row, the degrees of freedom of its t test; infinite where the test is normal.
     pub fn degrees_of_freedom(&self) -> Option<Vec<f64>> {
         let Detail::System(fits) = &self.detail else { return None };
-        let df = |row: &pacm_model::Row| matches!(row.op, Op::Regress | Op::Intercept).then(|| fits[row.group].solved.df.get(fits[row.group].equation_of[row.lhs]).copied());
+        let df = |row: &pacm_model::Row| {
+            matches!(row.op, Op::Regress | Op::Intercept)
+                .then(|| fits[row.group].solved.df.get(fits[row.group].equation_of[row.lhs]).copied())
+        };
         Some(self.job.table.rows.iter().map(|row| df(row).flatten().unwrap_or(f64::INFINITY)).collect())
     }
 
@@ -204,7 +273,9 @@ impl Fitted {
         let latent: Vec<usize> = (0..table.names.len() - table.observed).collect();
         let cov = match &self.detail {
             Detail::Pls(fits) => fits[group].construct_covariances(),
-            Detail::Pacm(fits) if let Some(correlations) = fits[group].first_order_correlations(table) => correlations,
+            Detail::Pacm(fits) if let Some(correlations) = fits[group].first_order_correlations(table) => {
+                correlations
+            }
             _ => Paths::new(table, group)?.require_matrices(&self.solution.values)?.inner_cov,
         };
         let cov = linalg::select(&cov, &latent, &latent);
@@ -213,16 +284,34 @@ impl Fitted {
 
     /// The covariances that PLS's paths imply among its composites.
     pub fn composite_covariances(&self, group: usize) -> Option<Matrix> {
-        if let Detail::Pls(fits) = &self.detail { Some(fits[group].structural_covariances(&self.solution.values)) } else { None }
+        if let Detail::Pls(fits) = &self.detail {
+            Some(fits[group].structural_covariances(&self.solution.values))
+        } else {
+            None
+        }
     }
 
     fn pls_rows(&self, group: usize) -> Result<(&pacm_pls::PlsFit, &Rows)> {
-        let Detail::Pls(fits) = &self.detail else { bail!(Model, "blindfolding and cross-validation belong to PLS. Fit with method=\"pls\".") };
+        let Detail::Pls(fits) = &self.detail else {
+            bail!(Model, "blindfolding and cross-validation belong to PLS. Fit with method=\"pls\".")
+        };
         if self.job.is_ordered() {
-            bail!(Model, "blindfolding and cross-validation are not supported with ordered=, since ordered items have no scores.");
+            bail!(
+                Model,
+                "blindfolding and cross-validation are not supported with ordered=, since ordered items have no scores."
+            );
         }
         self.check_rows()?;
-        Ok((&fits[group], &self.originals.get(group).ok_or_else(|| error!(Data, "this needs the rows of data; a matrix or moments are not enough."))?.0))
+        Ok((
+            &fits[group],
+            &self
+                .originals
+                .get(group)
+                .ok_or_else(|| {
+                    error!(Data, "this needs the rows of data; a matrix or moments are not enough.")
+                })?
+                .0,
+        ))
     }
 
     pub fn blindfold(&self, group: usize, distance: usize) -> Result<Frame> {
@@ -230,12 +319,15 @@ impl Fitted {
     }
 
     pub fn cross_validate(&self, group: usize, folds: usize, seed: u64, direct: bool) -> Result<Frame> {
-        self.pls_rows(group).and_then(|(fit, rows)| fit.cross_validate(&self.job.table, rows, folds, seed, direct))
+        self.pls_rows(group)
+            .and_then(|(fit, rows)| fit.cross_validate(&self.job.table, rows, folds, seed, direct))
     }
 
     /// The factor and the shift that correct the chi-square difference to a nested WLSMV fit.
     pub fn difference_scaling(&self, nested: &Self, df: usize) -> Result<(f64, f64)> {
-        let (Detail::Ml(larger), Detail::Ml(smaller)) = (&self.detail, &nested.detail) else { bail!(Model, "both fits must be by wlsmv.") };
+        let (Detail::Ml(larger), Detail::Ml(smaller)) = (&self.detail, &nested.detail) else {
+            bail!(Model, "both fits must be by wlsmv.")
+        };
         larger.difference_scaling(smaller, df).map(|scaling| (scaling.factor, scaling.shift))
     }
 }

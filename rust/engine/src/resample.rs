@@ -49,19 +49,32 @@ enum Population {
 fn normal_moments(like: &Moments, root: &Matrix, random: &mut Random) -> Moments {
     let (p, df) = (like.width(), like.n - 1.0);
     let spread = match df >= p as f64 {
-        true => Mat::from_fn(p, p, |i, j| if i == j { random.chi_square(df - i as f64).sqrt() } else if i > j { random.normal() } else { 0.0 }),
+        true => Mat::from_fn(p, p, |i, j| {
+            if i == j {
+                random.chi_square(df - i as f64).sqrt()
+            } else if i > j {
+                random.normal()
+            } else {
+                0.0
+            }
+        }),
         false => Mat::from_fn(p, df as usize, |_, _| random.normal()),
     };
-    let mut cov = linalg::scaled(&linalg::gram(linalg::product(root.as_ref(), spread.as_ref()).transpose()), df.recip());
+    let mut cov = linalg::scaled(
+        &linalg::gram(linalg::product(root.as_ref(), spread.as_ref()).transpose()),
+        df.recip(),
+    );
     like.holes.iter().for_each(|&(i, j)| (cov[(i, j)], cov[(j, i)]) = (f64::NAN, f64::NAN));
     let noise = linalg::times(root, &(0..p).map(|_| random.normal() / like.n.sqrt()).collect::<Vec<_>>());
-    let mean = like.mean.as_ref().map(|mean| mean.iter().zip(noise).map(|(mean, noise)| mean + noise).collect());
+    let mean =
+        like.mean.as_ref().map(|mean| mean.iter().zip(noise).map(|(mean, noise)| mean + noise).collect());
     Moments { holes: like.holes.clone(), ..Moments::new(like.n, mean, cov) }
 }
 
 impl Fitted {
     fn carries_htmt(&self) -> bool {
-        self.job.table.observed <= HTMT_LIMIT && !matches!(&self.job.method, crate::Method::Ml(options, _) if options.fiml)
+        self.job.table.observed <= HTMT_LIMIT
+            && !matches!(&self.job.method, crate::Method::Ml(options, _) if options.fiml)
     }
 
     /// The slots, then HTMT where resamples carry it.
@@ -80,14 +93,31 @@ impl Fitted {
     fn population(&self, kind: Kind) -> Result<Population> {
         self.check_rows()?;
         match kind {
-            Kind::Bootstrap if self.originals.is_empty() => (0..self.samples.len()).map(|group| self.normal_population(group)).collect::<Result<_>>().map(Population::Normal),
-            _ if self.originals.is_empty() => bail!(Data, "the jackknife, permutations and Bollen-Stine need the rows of data; a matrix or moments are not enough."),
-            Kind::BollenStine => (0..self.samples.len()).map(|group| self.conforming_rows(group)).collect::<Result<_>>().map(Population::Rows),
+            Kind::Bootstrap if self.originals.is_empty() => (0..self.samples.len())
+                .map(|group| self.normal_population(group))
+                .collect::<Result<_>>()
+                .map(Population::Normal),
+            _ if self.originals.is_empty() => bail!(
+                Data,
+                "the jackknife, permutations and Bollen-Stine need the rows of data; a matrix or moments are not enough."
+            ),
+            Kind::BollenStine => (0..self.samples.len())
+                .map(|group| self.conforming_rows(group))
+                .collect::<Result<_>>()
+                .map(Population::Rows),
             Kind::Permutation => {
                 // Pooled, so that any row can go to any group.
                 let all: Vec<Matrix> = self.originals.iter().map(|original| original.0.to_matrix()).collect();
-                let places: Vec<(usize, usize)> = all.iter().enumerate().flat_map(|(group, rows)| (0..rows.nrows()).map(move |row| (group, row))).collect();
-                Ok(Population::Rows(vec![Rows::from_matrix(Mat::from_fn(places.len(), all[0].ncols(), |at, j| all[places[at].0][(places[at].1, j)]))]))
+                let places: Vec<(usize, usize)> = all
+                    .iter()
+                    .enumerate()
+                    .flat_map(|(group, rows)| (0..rows.nrows()).map(move |row| (group, row)))
+                    .collect();
+                Ok(Population::Rows(vec![Rows::from_matrix(Mat::from_fn(
+                    places.len(),
+                    all[0].ncols(),
+                    |at, j| all[places[at].0][(places[at].1, j)],
+                ))]))
             }
             _ => Ok(Population::Rows(self.originals.iter().map(|original| original.0.clone()).collect())),
         }
@@ -100,8 +130,13 @@ impl Fitted {
             bail!(Data, "the bootstrap of pairwise moments is not supported. Pass the rows.");
         }
         let fitted = || {
-            let (implied, unit) = (self.implied(group)?, self.job.table.layout.standardized || matches!(self.detail, Detail::Pls(_)));
-            Ok::<_, pacm_core::Error>(Mat::from_fn(moments.width(), moments.width(), |i, j| implied[(i, j)] * if unit { moments.sd[i] * moments.sd[j] } else { 1.0 }))
+            let (implied, unit) = (
+                self.implied(group)?,
+                self.job.table.layout.standardized || matches!(self.detail, Detail::Pls(_)),
+            );
+            Ok::<_, pacm_core::Error>(Mat::from_fn(moments.width(), moments.width(), |i, j| {
+                implied[(i, j)] * if unit { moments.sd[i] * moments.sd[j] } else { 1.0 }
+            }))
         };
         let mut cov = moments.cov.clone();
         if !moments.holes.is_empty() {
@@ -120,25 +155,49 @@ impl Fitted {
     fn conforming_rows(&self, group: usize) -> Result<Rows> {
         let (sample, table) = (&self.samples[group], &self.job.table);
         let fit = match (&self.detail, &self.job.method) {
-            (Detail::Ml(fit), crate::Method::Ml(options, _)) if options.estimator == pacm_ml::Estimator::Ml && !sample.incomplete => fit,
+            (Detail::Ml(fit), crate::Method::Ml(options, _))
+                if options.estimator == pacm_ml::Estimator::Ml && !sample.incomplete =>
+            {
+                fit
+            }
             _ => bail!(Model, "the Bollen-Stine bootstrap needs method=\"ml\" and complete rows."),
         };
         let matrices = Paths::new(table, group)?.require_matrices(&self.solution.values)?;
         // Symmetric roots of the correlations keep the result free of the variables' order and scale.
         let power = |cov: &Matrix, exponent: f64| {
-            let (values, vectors) = linalg::symmetric_eigen(&Mat::from_fn(cov.nrows(), cov.nrows(), |i, j| cov[(i, j)] / (sample.sd[i] * sample.sd[j])))?;
-            Some(linalg::gram(Mat::from_fn(values.len(), values.len(), |k, i| vectors[(i, k)] * values[k].powf(exponent / 2.0)).as_ref()))
+            let (values, vectors) =
+                linalg::symmetric_eigen(&Mat::from_fn(cov.nrows(), cov.nrows(), |i, j| {
+                    cov[(i, j)] / (sample.sd[i] * sample.sd[j])
+                }))?;
+            Some(linalg::gram(
+                Mat::from_fn(values.len(), values.len(), |k, i| {
+                    vectors[(i, k)] * values[k].powf(exponent / 2.0)
+                })
+                .as_ref(),
+            ))
         };
-        let roots = power(fit.sample_moments(group)?.0, -0.5).zip(power(&matrices.covariance(), 0.5)).ok_or_else(|| error!(Internal, "an eigendecomposition failed"))?;
+        let roots = power(fit.sample_moments(group)?.0, -0.5)
+            .zip(power(&matrices.covariance(), 0.5))
+            .ok_or_else(|| error!(Internal, "an eigendecomposition failed"))?;
         let (rows, mean) = (sample.require_rows("Bollen-Stine")?, sample.mean.clone().unwrap_or_default());
-        let moved = linalg::product(rows.map_rows(0..rows.count(), |j, x| (x - mean[j]) / sample.sd[j]).as_ref(), linalg::product(roots.0.as_ref(), roots.1.as_ref()).as_ref());
+        let moved = linalg::product(
+            rows.map_rows(0..rows.count(), |j, x| (x - mean[j]) / sample.sd[j]).as_ref(),
+            linalg::product(roots.0.as_ref(), roots.1.as_ref()).as_ref(),
+        );
         let centre = if table.has_means { matrices.mean() } else { mean };
-        Ok(Rows::from_matrix(Mat::from_fn(moved.nrows(), moved.ncols(), |row, j| centre[j] + sample.sd[j] * moved[(row, j)])))
+        Ok(Rows::from_matrix(Mat::from_fn(moved.nrows(), moved.ncols(), |row, j| {
+            centre[j] + sample.sd[j] * moved[(row, j)]
+        })))
     }
 
     fn draw(&self, kind: Kind, population: &Population, index: usize, random: &mut Random) -> Vec<Source> {
         let groups = match population {
-            Population::Normal(groups) => return groups.iter().map(|(like, root)| Source::Moments(normal_moments(like, root, random).into())).collect(),
+            Population::Normal(groups) => {
+                return groups
+                    .iter()
+                    .map(|(like, root)| Source::Moments(normal_moments(like, root, random).into()))
+                    .collect();
+            }
             Population::Rows(groups) => groups,
         };
         let mut start = 0;
@@ -147,11 +206,24 @@ impl Fitted {
             start - count..start
         };
         let chosen: Vec<Rows> = match kind {
-            Kind::Jackknife => groups.iter().map(|rows| rows.select(next_span(rows.count()).enumerate().filter(|(_, overall)| overall % self.jackknife_size() != index).map(|entry| entry.0))).collect(),
+            Kind::Jackknife => groups
+                .iter()
+                .map(|rows| {
+                    rows.select(
+                        next_span(rows.count())
+                            .enumerate()
+                            .filter(|(_, overall)| overall % self.jackknife_size() != index)
+                            .map(|entry| entry.0),
+                    )
+                })
+                .collect(),
             Kind::Permutation => {
                 let mut order: Vec<usize> = (0..groups[0].count()).collect();
                 random.shuffle(&mut order);
-                self.originals.iter().map(|original| groups[0].select(order[next_span(original.0.count())].iter().copied())).collect()
+                self.originals
+                    .iter()
+                    .map(|original| groups[0].select(order[next_span(original.0.count())].iter().copied()))
+                    .collect()
             }
             _ => groups.iter().map(|rows| with_replacement(rows, random)).collect(),
         };
@@ -160,8 +232,14 @@ impl Fitted {
 
     /// The resamples numbered by `range`.
     pub fn resample(&self, kind: Kind, seed: u64, range: Range<usize>) -> Result<Batch> {
-        let (population, height) = (self.population(kind)?, if kind == Kind::BollenStine { 1 } else { self.statistics()?.len() });
-        limits::dense(height, 2 * range.len(), "The resampled estimates", "Use fewer resamples, or analytic standard errors.")?;
+        let (population, height) =
+            (self.population(kind)?, if kind == Kind::BollenStine { 1 } else { self.statistics()?.len() });
+        limits::dense(
+            height,
+            2 * range.len(),
+            "The resampled estimates",
+            "Use fewer resamples, or analytic standard errors.",
+        )?;
         let warm = match &self.detail {
             Detail::Pacm(fits) => Detail::Pacm(fits.iter().map(|fit| fit.rounded()).collect()),
             Detail::Pls(fits) => Detail::Pls(fits.iter().map(|fit| fit.rounded()).collect()),
@@ -170,7 +248,11 @@ impl Fitted {
         };
         let one = |index: usize| {
             let sources = self.draw(kind, &population, index, &mut Random::new(seed, index as u64));
-            let fitted = Self::estimate(self.job.clone(), sources.into_iter().map(|source| self.job.sample(source)).collect::<Result<_>>()?, Some(&warm))?;
+            let fitted = Self::estimate(
+                self.job.clone(),
+                sources.into_iter().map(|source| self.job.sample(source)).collect::<Result<_>>()?,
+                Some(&warm),
+            )?;
             match &fitted.detail {
                 _ if !fitted.solution.converged => bail!(Data, "no convergence"),
                 Detail::Ml(fit) if kind == Kind::BollenStine => Ok(vec![fit.chi_square()?.0]),
@@ -185,8 +267,13 @@ impl Fitted {
                 outcome => Ok(outcome),
             }
         })?;
-        let values = Mat::from_fn(height, outcomes.len(), |i, draw| outcomes[draw].as_ref().map_or(f64::NAN, |values| values[i]));
-        Ok(Batch { values, failures: outcomes.into_iter().filter_map(|outcome| Some(outcome.err()?.message)).collect() })
+        let values = Mat::from_fn(height, outcomes.len(), |i, draw| {
+            outcomes[draw].as_ref().map_or(f64::NAN, |values| values[i])
+        });
+        Ok(Batch {
+            values,
+            failures: outcomes.into_iter().filter_map(|outcome| Some(outcome.err()?.message)).collect(),
+        })
     }
 }
 

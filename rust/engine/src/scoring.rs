@@ -10,9 +10,13 @@ use pacm_pls::scorer::Scorer;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Goal {
-    Scores { bartlett: bool },
+    Scores {
+        bartlett: bool,
+    },
     /// With `direct`, each outcome is predicted from its direct causes' own values.
-    Outcomes { direct: bool },
+    Outcomes {
+        direct: bool,
+    },
 }
 
 /// One group of a fit, with its sample means and standard deviations.
@@ -28,22 +32,32 @@ pub struct Scoring<'a> {
 impl Scoring<'_> {
     fn linear_map(&self) -> Result<LinearMap> {
         let mut map = match self.goal {
-            Goal::Scores { bartlett } => factor_scores(self.table, self.group, self.values, self.mean, bartlett)?,
+            Goal::Scores { bartlett } => {
+                factor_scores(self.table, self.group, self.values, self.mean, bartlett)?
+            }
             Goal::Outcomes { direct: false } => predictions(self.table, self.group, self.values, self.mean)?,
             Goal::Outcomes { direct: true } => bail!(Model, "antecedents=\"direct\" belongs to PLS."),
         };
         // A standardised solution speaks of z scores, while the rows are in their own units.
-        let unit = |v: usize| self.sd.get(v).filter(|_| self.table.layout.standardized).copied().unwrap_or(1.0);
-        map.weights = Matrix::from_fn(map.inputs.len(), map.outputs.len(), |i, j| map.weights[(i, j)] * unit(map.outputs[j]) / unit(map.inputs[i]));
+        let unit =
+            |v: usize| self.sd.get(v).filter(|_| self.table.layout.standardized).copied().unwrap_or(1.0);
+        map.weights = Matrix::from_fn(map.inputs.len(), map.outputs.len(), |i, j| {
+            map.weights[(i, j)] * unit(map.outputs[j]) / unit(map.inputs[i])
+        });
         Ok(map)
     }
 
     fn with_scorer<T>(&self, using: impl FnOnce(&Scorer, Vec<usize>) -> Result<T>) -> Result<T> {
         let plan = Plan::new(self.table, self.group)?;
-        let scorer = Scorer { table: self.table, plan: &plan, values: self.values, mean: self.mean, sd: self.sd };
-        let is_construct = |&index: &usize| plan.composites[index].factors.is_none() && self.table.is_latent(plan.composites[index].variable);
+        let scorer =
+            Scorer { table: self.table, plan: &plan, values: self.values, mean: self.mean, sd: self.sd };
+        let is_construct = |&index: &usize| {
+            plan.composites[index].factors.is_none() && self.table.is_latent(plan.composites[index].variable)
+        };
         let sources = match self.goal {
-            Goal::Scores { bartlett: true } => bail!(Model, "PLS scores are weighted sums; Bartlett's belong to factor models."),
+            Goal::Scores { bartlett: true } => {
+                bail!(Model, "PLS scores are weighted sums; Bartlett's belong to factor models.")
+            }
             Goal::Scores { .. } => (0..plan.composites.len()).filter(is_construct).collect(),
             Goal::Outcomes { direct } => scorer.sources(direct),
         };
@@ -56,12 +70,16 @@ impl Scoring<'_> {
         match self.goal {
             _ if table.layout.family == Family::Composite => self.with_scorer(|scorer, sources| {
                 let outputs = match self.goal {
-                    Goal::Scores { .. } => sources.iter().map(|&index| scorer.plan.composites[index].variable).collect(),
+                    Goal::Scores { .. } => {
+                        sources.iter().map(|&index| scorer.plan.composites[index].variable).collect()
+                    }
                     Goal::Outcomes { .. } => scorer.outcomes().iter().map(|outcome| outcome.0).collect(),
                 };
                 Ok((scorer.inputs(&sources), outputs))
             }),
-            Goal::Scores { .. } => Ok(((0..table.observed).collect(), (table.observed..table.names.len()).collect())),
+            Goal::Scores { .. } => {
+                Ok(((0..table.observed).collect(), (table.observed..table.names.len()).collect()))
+            }
             Goal::Outcomes { .. } => Ok(pacm_ml::scores::causes_and_outcomes(table)),
         }
     }
@@ -72,7 +90,11 @@ impl Scoring<'_> {
             return self.linear_map()?.apply(rows);
         }
         self.with_scorer(|scorer, sources| match self.goal {
-            Goal::Scores { .. } => Ok(linalg::select(&scorer.scores(rows, &sources)?, &(0..rows.count()).collect::<Vec<_>>(), &sources)),
+            Goal::Scores { .. } => Ok(linalg::select(
+                &scorer.scores(rows, &sources)?,
+                &(0..rows.count()).collect::<Vec<_>>(),
+                &sources,
+            )),
             Goal::Outcomes { direct } => scorer.predict(rows, direct),
         })
     }

@@ -55,10 +55,16 @@ impl Fitting<'_> {
         };
         let matrices: Vec<Matrix> = self.patterns.iter().enumerate().map(filled).collect::<Option<_>>()?;
         let mut left = vec![Matrix::identity(self.sample.nrows(), self.sample.nrows())];
-        matrices[..last].iter().for_each(|f| left.push(linalg::product(left[left.len() - 1].as_ref(), f.as_ref())));
+        matrices[..last]
+            .iter()
+            .for_each(|f| left.push(linalg::product(left[left.len() - 1].as_ref(), f.as_ref())));
         let (mut inner, mut vectors, mut owners) = (Mat::new(), [Vec::new(), Vec::new()], Vec::new());
         for (t, pattern) in self.patterns.iter().enumerate().rev() {
-            let outer = if t == last { matrices[t].clone() } else { linalg::sandwich(matrices[t].as_ref(), inner.as_ref()) };
+            let outer = if t == last {
+                matrices[t].clone()
+            } else {
+                linalg::sandwich(matrices[t].as_ref(), inner.as_ref())
+            };
             let through = |t: usize, middle: &Matrix| linalg::product(left[t].as_ref(), middle.as_ref());
             let (xs, ys) = match (t == last, pattern.inverse) {
                 (true, false) => (left[t].clone(), left[t].clone()),
@@ -67,20 +73,27 @@ impl Fitting<'_> {
                 (false, true) => (-&left[t + 1], through(t, &outer)),
             };
             for &(i, j, parameter) in &pattern.free {
-                vectors[0].extend(xs.col_as_slice(i).iter().map(|x| if t == last && i == j { 0.5 * x } else { *x }));
+                vectors[0].extend(
+                    xs.col_as_slice(i).iter().map(|x| if t == last && i == j { 0.5 * x } else { *x }),
+                );
                 vectors[1].extend(ys.col_as_slice(j));
                 owners.push(parameter);
             }
             inner = outer;
         }
-        let vectors = vectors.map(|cells| faer::MatRef::from_column_major_slice(&cells, self.sample.nrows(), owners.len()).to_owned());
+        let vectors = vectors.map(|cells| {
+            faer::MatRef::from_column_major_slice(&cells, self.sample.nrows(), owners.len()).to_owned()
+        });
         Some((inner, vectors, owners))
     }
 
     fn information(&self) -> Matrix {
         let (_, weight, [x, y], owners) = &self.state;
-        let between = |a: &Matrix, b: &Matrix| linalg::product(a.transpose(), linalg::product(weight.as_ref(), b.as_ref()).as_ref());
-        let (xx, yy, xy, mut information) = (between(x, x), between(y, y), between(x, y), Mat::zeros(self.parameters, self.parameters));
+        let between = |a: &Matrix, b: &Matrix| {
+            linalg::product(a.transpose(), linalg::product(weight.as_ref(), b.as_ref()).as_ref())
+        };
+        let (xx, yy, xy, mut information) =
+            (between(x, x), between(y, y), between(x, y), Mat::zeros(self.parameters, self.parameters));
         for (a, b) in (0..owners.len()).flat_map(|b| (0..owners.len()).map(move |a| (a, b))) {
             information[(owners[a], owners[b])] += xx[(a, b)] * yy[(a, b)] + xy[(a, b)] * xy[(b, a)];
         }
@@ -91,15 +104,26 @@ impl Fitting<'_> {
 impl Problem for Fitting<'_> {
     fn evaluate(&mut self, x: &[f64]) -> Result<Option<(f64, Vec<f64>)>> {
         let Some((sigma, vectors, owners)) = self.structure(x) else { return Ok(None) };
-        let Some(factor) = (if self.gls { Some(self.factor.clone()) } else { Cholesky::new(sigma.clone()) }) else { return Ok(None) };
+        let Some(factor) = (if self.gls { Some(self.factor.clone()) } else { Cholesky::new(sigma.clone()) })
+        else {
+            return Ok(None);
+        };
         let (weight, gap) = (factor.inverse(), &sigma - &self.sample);
         let relative = linalg::product(weight.as_ref(), gap.as_ref());
         let value = match self.gls {
             true => 0.5 * linalg::trace_of_product(&relative, &relative),
             false => factor.log_determinant() - self.factor.log_determinant() - linalg::inner(&weight, &gap),
         };
-        let (pulled, mut gradient) = (linalg::product(linalg::product(relative.as_ref(), weight.as_ref()).as_ref(), vectors[1].as_ref()), vec![0.0; x.len()]);
-        owners.iter().enumerate().for_each(|(at, &parameter)| gradient[parameter] += dot(vectors[0].col_as_slice(at), pulled.col_as_slice(at)));
+        let (pulled, mut gradient) = (
+            linalg::product(
+                linalg::product(relative.as_ref(), weight.as_ref()).as_ref(),
+                vectors[1].as_ref(),
+            ),
+            vec![0.0; x.len()],
+        );
+        owners.iter().enumerate().for_each(|(at, &parameter)| {
+            gradient[parameter] += dot(vectors[0].col_as_slice(at), pulled.col_as_slice(at))
+        });
         self.state = (sigma, weight, vectors, owners);
         Ok(Some((0.5 * value, gradient)))
     }
@@ -123,14 +147,32 @@ impl Problem for Fitting<'_> {
 }
 
 /// Fits by ML or GLS. `starts` has NaN where the user gave none; `lost` rows come off n.
-pub fn fit(patterns: &[Pattern], starts: &[f64], moments: &Moments, names: &[String], gls: bool, lost: f64) -> Result<CosanFit> {
+pub fn fit(
+    patterns: &[Pattern],
+    starts: &[f64],
+    moments: &Moments,
+    names: &[String],
+    gls: bool,
+    lost: f64,
+) -> Result<CosanFit> {
     moments.factor(names)?;
-    let (sample, n) = (linalg::scaled(&moments.cov, (moments.n - 1.0) / (moments.n - lost)), moments.n - lost);
-    let factor = Cholesky::new(sample.clone()).ok_or_else(|| error!(Data, "the sample covariance matrix is not positive definite."))?;
-    let (typical, last) = (linalg::diagonal(&sample).iter().map(|variance| variance.ln()).sum::<f64>() / sample.nrows() as f64, patterns.len() - 1);
-    let settings = Settings { tolerance: 1e-9, max_iterations: 500, refresh_every: 1, noise: 1e-14 * sample.nrows() as f64 * (1.0 + typical.abs()) };
+    let (sample, n) =
+        (linalg::scaled(&moments.cov, (moments.n - 1.0) / (moments.n - lost)), moments.n - lost);
+    let factor = Cholesky::new(sample.clone())
+        .ok_or_else(|| error!(Data, "the sample covariance matrix is not positive definite."))?;
+    let (typical, last) = (
+        linalg::diagonal(&sample).iter().map(|variance| variance.ln()).sum::<f64>() / sample.nrows() as f64,
+        patterns.len() - 1,
+    );
+    let settings = Settings {
+        tolerance: 1e-9,
+        max_iterations: 500,
+        refresh_every: 1,
+        noise: 1e-14 * sample.nrows() as f64 * (1.0 + typical.abs()),
+    };
     let state = (Mat::new(), Mat::new(), [Mat::new(), Mat::new()], Vec::new());
-    let mut fitting = Fitting { patterns, parameters: starts.len(), sample, factor, gls, metric: Metric::default(), state };
+    let mut fitting =
+        Fitting { patterns, parameters: starts.len(), sample, factor, gls, metric: Metric::default(), state };
     // A pattern says nothing of what its entries mean, so several starts are tried and the best kept.
     let (mut best, mut agreeing) = (None::<Minimum>, 0);
     for attempt in 0..20 {
@@ -143,12 +185,19 @@ pub fn fit(patterns: &[Pattern], starts: &[f64], moments: &Moments, names: &[Str
                     (false, true, false) => -0.3 * pattern.fixed[(i, i)].signum(),
                     (false, ..) => 0.7,
                 };
-                x[parameter] = size * if attempt == 0 { 1.0 } else { random.uniform(if attempt > 5 && index < last { -1.0 } else { 0.3 }, 1.7) };
+                x[parameter] = size
+                    * if attempt == 0 {
+                        1.0
+                    } else {
+                        random.uniform(if attempt > 5 && index < last { -1.0 } else { 0.3 }, 1.7)
+                    };
             }
         }
         let Some(found) = optimize::minimize(&mut fitting, x, settings)? else { continue };
         match &best {
-            Some(best) if best.converged && (!found.converged || found.value > best.value - 1e-9) => agreeing += usize::from(found.value < best.value + 1e-9),
+            Some(best) if best.converged && (!found.converged || found.value > best.value - 1e-9) => {
+                agreeing += usize::from(found.value < best.value + 1e-9)
+            }
             Some(best) if !found.converged && found.value > best.value => {}
             _ => (best, agreeing) = (Some(found), 0),
         }
@@ -161,6 +210,16 @@ pub fn fit(patterns: &[Pattern], starts: &[f64], moments: &Moments, names: &[Str
     let (information, q) = (fitting.information(), starts.len());
     let confounded = linalg::dependent_columns(&information, 1e-10);
     let root = inverse_root(information, &[]).filter(|_| confounded.is_empty());
-    let covariance = root.map_or_else(|| Mat::full(q, q, f64::NAN), |root| linalg::scaled(&linalg::gram(root.as_ref()), n.recip()));
-    Ok(CosanFit { estimates: best.x, covariance, confounded, implied: fitting.state.0, chi_square: (2.0 * n * best.value).max(0.0), converged: best.converged })
+    let covariance = root.map_or_else(
+        || Mat::full(q, q, f64::NAN),
+        |root| linalg::scaled(&linalg::gram(root.as_ref()), n.recip()),
+    );
+    Ok(CosanFit {
+        estimates: best.x,
+        covariance,
+        confounded,
+        implied: fitting.state.0,
+        chi_square: (2.0 * n * best.value).max(0.0),
+        converged: best.converged,
+    })
 }

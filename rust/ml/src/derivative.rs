@@ -33,7 +33,9 @@ impl Derivative {
     pub fn new(paths: &Paths, parameter: usize, lhs: usize, op: Op, rhs: usize) -> Self {
         let (p, k) = (paths.observed, paths.inner.len());
         let error = |v: usize| if paths.position[v] == NONE { v } else { p + paths.position[v] };
-        let arrow = |to: usize, from: usize| (error(to), p + k + paths.position[from], 1.0, Role::Arrow(paths.position[from]));
+        let arrow = |to: usize, from: usize| {
+            (error(to), p + k + paths.position[from], 1.0, Role::Arrow(paths.position[from]))
+        };
         let (x, y, factor, role) = match op {
             Op::Measure => arrow(rhs, lhs),
             Op::Regress | Op::Form => arrow(lhs, rhs),
@@ -70,7 +72,9 @@ pub fn basis(matrices: &Matrices) -> Matrix {
 /// `weight * Lambda`.
 pub fn times_loadings(weight: &Matrix, matrices: &Matrices) -> Matrix {
     let mut out = Mat::zeros(weight.nrows(), matrices.total.nrows());
-    matrices.loadings.iter().for_each(|&(i, m, value)| pacm_core::kernels::add_scaled(out.col_as_slice_mut(m), value, weight.col_as_slice(i)));
+    matrices.loadings.iter().for_each(|&(i, m, value)| {
+        pacm_core::kernels::add_scaled(out.col_as_slice_mut(m), value, weight.col_as_slice(i))
+    });
     out
 }
 
@@ -91,7 +95,8 @@ impl Widened {
     pub fn new(weight: &Matrix, matrices: &Matrices) -> Self {
         let (p, inner) = (weight.nrows(), inner_basis(matrices));
         let side = linalg::product(times_loadings(weight, matrices).as_ref(), inner.as_ref());
-        let (core, extra) = (linalg::product(inner.transpose(), gather(&side, matrices).as_ref()), inner.ncols());
+        let (core, extra) =
+            (linalg::product(inner.transpose(), gather(&side, matrices).as_ref()), inner.ncols());
         let mut all = Mat::zeros(p + extra, p + extra);
         all.as_mut().submatrix_mut(0, 0, p, p).copy_from(weight);
         all.as_mut().submatrix_mut(0, p, p, extra).copy_from(&side);
@@ -103,11 +108,19 @@ impl Widened {
     /// Calls `sink` with the information between `b` and each of `others`. `inner_mean` is absent
     /// when the model has no means.
     #[inline]
-    pub fn information(&self, b: &Derivative, others: &[Derivative], inner_mean: Option<&[f64]>, mut sink: impl FnMut(&Derivative, f64)) {
+    pub fn information(
+        &self,
+        b: &Derivative,
+        others: &[Derivative],
+        inner_mean: Option<&[f64]>,
+        mut sink: impl FnMut(&Derivative, f64),
+    ) {
         let (x, y) = (self.0.col_as_slice(b.x), self.0.col_as_slice(b.y));
         let spread = |a: &Derivative| a.factor * b.factor * (x[a.x] * y[a.y] + y[a.x] * x[a.y]);
         match inner_mean.map(|mean| (mean, b.shift(mean))) {
-            Some((mean, shift)) if shift != 0.0 => others.iter().for_each(|a| sink(a, spread(a) + shift * a.shift(mean) * x[a.x])),
+            Some((mean, shift)) if shift != 0.0 => {
+                others.iter().for_each(|a| sink(a, spread(a) + shift * a.shift(mean) * x[a.x]))
+            }
             _ => others.iter().for_each(|a| sink(a, spread(a))),
         }
     }
@@ -124,7 +137,10 @@ pub struct Sensitivity {
 pub enum Cells {
     Dense(Matrix),
     /// M's diagonal; and for a variable with error covariances, the column of `loaded` that is M's.
-    Sparse { diagonal: Vec<f64>, column: Vec<usize> },
+    Sparse {
+        diagonal: Vec<f64>,
+        column: Vec<usize>,
+    },
 }
 
 impl Sensitivity {
@@ -132,11 +148,26 @@ impl Sensitivity {
         Self { loaded: times_loadings(&m, matrices), cells: Cells::Dense(m), pull }
     }
 
-    pub fn slopes(&self, matrices: &Matrices, derivatives: &[Derivative], mut sink: impl FnMut(&Derivative, f64)) {
+    pub fn slopes(
+        &self,
+        matrices: &Matrices,
+        derivatives: &[Derivative],
+        mut sink: impl FnMut(&Derivative, f64),
+    ) {
         let (p, k, inner) = (matrices.theta.len(), matrices.total.nrows(), inner_basis(matrices));
         let gathered = gather(&self.loaded, matrices);
-        let core = linalg::product(matrices.total.transpose(), linalg::product(gathered.as_ref().subcols(0, k), inner.as_ref()).as_ref());
-        let side = |i: usize, column: usize| inner.col_as_slice(column).iter().enumerate().map(|(m, value)| value * self.loaded[(i, m)]).sum::<f64>();
+        let core = linalg::product(
+            matrices.total.transpose(),
+            linalg::product(gathered.as_ref().subcols(0, k), inner.as_ref()).as_ref(),
+        );
+        let side = |i: usize, column: usize| {
+            inner
+                .col_as_slice(column)
+                .iter()
+                .enumerate()
+                .map(|(m, value)| value * self.loaded[(i, m)])
+                .sum::<f64>()
+        };
         let pulls = self.pull.as_ref().map(|pull| {
             let mut inner = vec![0.0; k];
             matrices.loadings.iter().for_each(|&(i, m, value)| inner[m] += value * pull[i]);
@@ -151,7 +182,9 @@ impl Sensitivity {
                 Cells::Sparse { diagonal, .. } if low == high => diagonal[low],
                 Cells::Sparse { column, .. } => self.loaded[(low, column[high])],
             };
-            let mean = pulls.as_ref().map_or(0.0, |pulls| pulls[derivative.x] * derivative.shift(&matrices.inner_mean));
+            let mean = pulls
+                .as_ref()
+                .map_or(0.0, |pulls| pulls[derivative.x] * derivative.shift(&matrices.inner_mean));
             sink(derivative, derivative.factor * entry - mean);
         }
     }

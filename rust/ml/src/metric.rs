@@ -10,7 +10,8 @@ use pacm_core::{Result, error};
 /// Adds each gradient's outer product to the lower triangle. Within the constraints this changes
 /// nothing, and it removes a singularity that they resolve, as in effects coding.
 pub fn stiffen<'a>(information: &mut Matrix, gradients: impl IntoIterator<Item = &'a Sparse>) {
-    let diagonal: Vec<f64> = linalg::diagonal(information).into_iter().map(|x| if x > 0.0 { x } else { 1.0 }).collect();
+    let diagonal: Vec<f64> =
+        linalg::diagonal(information).into_iter().map(|x| if x > 0.0 { x } else { 1.0 }).collect();
     for gradient in gradients {
         let gradient = compact(gradient.clone());
         let length: f64 = gradient.iter().map(|&(i, slope)| slope * slope / diagonal[i]).sum();
@@ -31,13 +32,30 @@ pub struct Metric {
 
 impl Metric {
     /// `information` is called again if a ridge is needed, since a copy of a large one would not fit.
-    pub fn refresh(&mut self, information: impl Fn() -> Result<Matrix>, constraints: &[Constraint], damping: f64) -> Result<()> {
+    pub fn refresh(
+        &mut self,
+        information: impl Fn() -> Result<Matrix>,
+        constraints: &[Constraint],
+        damping: f64,
+    ) -> Result<()> {
         self.factor = None;
         for ridge in [0.0, 1e-8, 1e-4, 1.0] {
             let mut matrix = information()?;
-            self.scales = linalg::diagonal(&matrix).iter().map(|&x| if x > 1e-300 { x.sqrt().recip() } else { 1.0 }).collect();
-            stiffen(&mut matrix, constraints.iter().filter(|constraint| !constraint.inequality).map(|constraint| &constraint.gradient));
-            self.scales.iter().enumerate().for_each(|(i, scale)| matrix[(i, i)] += (ridge + damping) / (scale * scale));
+            self.scales = linalg::diagonal(&matrix)
+                .iter()
+                .map(|&x| if x > 1e-300 { x.sqrt().recip() } else { 1.0 })
+                .collect();
+            stiffen(
+                &mut matrix,
+                constraints
+                    .iter()
+                    .filter(|constraint| !constraint.inequality)
+                    .map(|constraint| &constraint.gradient),
+            );
+            self.scales
+                .iter()
+                .enumerate()
+                .for_each(|(i, scale)| matrix[(i, i)] += (ridge + damping) / (scale * scale));
             self.factor = Cholesky::regular(matrix);
             if ridge == 0.0 && damping == 0.0 {
                 self.singular = self.factor.is_none();
@@ -46,7 +64,10 @@ impl Metric {
                 return Ok(());
             }
         }
-        Err(error!(Data, "the information matrix is not finite. Rescale the variables, or give other starting values."))
+        Err(error!(
+            Data,
+            "the information matrix is not finite. Rescale the variables, or give other starting values."
+        ))
     }
 
     pub fn apply(&self, vector: &mut [f64]) {
@@ -68,7 +89,8 @@ pub fn inverse_root(mut information: Matrix, constraints: &[Sparse]) -> Option<M
             add_scaled(&mut direction, -overlap, earlier);
         }
         let length = dot(&direction, &direction);
-        directions.extend((length > 1e-14 * before).then(|| direction.iter().map(|x| x / length.sqrt()).collect()));
+        directions
+            .extend((length > 1e-14 * before).then(|| direction.iter().map(|x| x / length.sqrt()).collect()));
     }
     if !directions.is_empty() {
         let basis = Mat::from_fn(root.nrows(), directions.len(), |i, j| directions[j][i]);

@@ -25,14 +25,20 @@ pub struct Group {
 
 impl Group {
     pub fn new(table: &Table, group: usize, paths: Paths) -> Self {
-        let derivative = |(_, row): (usize, &pacm_model::Row)| Some(Derivative::new(&paths, row.free()?, row.lhs, row.op, row.rhs));
+        let derivative = |(_, row): (usize, &pacm_model::Row)| {
+            Some(Derivative::new(&paths, row.free()?, row.lhs, row.op, row.rhs))
+        };
         let mut derivatives: Vec<Derivative> = table.rows_of(group).filter_map(derivative).collect();
         derivatives.sort_by_key(|derivative| derivative.parameter);
         Self { paths, derivatives }
     }
 
     pub fn all(table: &Table) -> Result<Arc<Vec<Self>>> {
-        Ok(Arc::new((0..table.groups()).map(|group| Ok(Self::new(table, group, Paths::new(table, group)?))).collect::<Result<_>>()?))
+        Ok(Arc::new(
+            (0..table.groups())
+                .map(|group| Ok(Self::new(table, group, Paths::new(table, group)?)))
+                .collect::<Result<_>>()?,
+        ))
     }
 }
 
@@ -65,7 +71,10 @@ impl Objective {
             (Status::Given, _) => targets[row.group].mean.as_ref().map_or(0.0, |mean| mean[row.lhs]),
             _ => f64::NAN,
         };
-        let (base, weights) = (table.rows.iter().map(value).collect(), targets.iter().map(|target| (target.n - lost) / total).collect());
+        let (base, weights) = (
+            table.rows.iter().map(value).collect(),
+            targets.iter().map(|target| (target.n - lost) / total).collect(),
+        );
         Self { table, groups, targets, weights, base }
     }
 
@@ -83,15 +92,25 @@ impl Objective {
     }
 
     pub fn values(&self, x: &[f64]) -> Vec<f64> {
-        self.table.rows.iter().zip(&self.base).map(|(row, &base)| row.free().map_or(base, |index| x[index])).collect()
+        self.table
+            .rows
+            .iter()
+            .zip(&self.base)
+            .map(|(row, &base)| row.free().map_or(base, |index| x[index]))
+            .collect()
     }
 
     pub fn at(&self, x: &[f64], dense: bool) -> Result<Option<Point>> {
         let values = self.values(x);
-        let mut point = Point { value: 0.0, parts: Vec::new(), gradient: vec![0.0; x.len()], states: Vec::new() };
+        let mut point =
+            Point { value: 0.0, parts: Vec::new(), gradient: vec![0.0; x.len()], states: Vec::new() };
         for ((group, target), weight) in self.groups.iter().zip(self.targets.iter()).zip(&self.weights) {
-            let Some((value, state)) = target.evaluate(&group.paths, &values, dense)? else { return Ok(None) };
-            state.slopes(target, &group.derivatives, |derivative, slope| point.gradient[derivative.parameter] += weight * slope);
+            let Some((value, state)) = target.evaluate(&group.paths, &values, dense)? else {
+                return Ok(None);
+            };
+            state.slopes(target, &group.derivatives, |derivative, slope| {
+                point.gradient[derivative.parameter] += weight * slope
+            });
             point.value += weight * value;
             point.parts.push(value);
             point.states.push(state);
@@ -105,12 +124,18 @@ impl Objective {
         limits::dense(q, q, "The information matrix", "Use method=\"wpacm\", which never forms it.")?;
         let mut information = Mat::zeros(q, q);
         for (index, (group, state)) in self.groups.iter().zip(states).enumerate() {
-            let (curvature, share, derivatives) = (state.curvature(&self.targets[index]), self.share(index), &group.derivatives);
+            let (curvature, share, derivatives) =
+                (state.curvature(&self.targets[index]), self.share(index), &group.derivatives);
             if let Some(columns) = curvature.columns(derivatives) {
                 let gram = linalg::gram(columns.as_ref());
                 for (b, second) in derivatives.iter().enumerate() {
-                    let lower = derivatives.iter().zip(gram.col_as_slice(b)).filter(|entry| entry.0.parameter >= second.parameter);
-                    lower.for_each(|(first, value)| information[(first.parameter, second.parameter)] += share * value);
+                    let lower = derivatives
+                        .iter()
+                        .zip(gram.col_as_slice(b))
+                        .filter(|entry| entry.0.parameter >= second.parameter);
+                    lower.for_each(|(first, value)| {
+                        information[(first.parameter, second.parameter)] += share * value
+                    });
                 }
             }
             let mut runs = derivatives.chunk_by(|a, b| a.parameter == b.parameter).peekable();
@@ -123,7 +148,9 @@ impl Objective {
             }
             runtime::map_each(tasks, (derivatives.len() as f64).powi(2), |(column, run, later)| {
                 let column = column.try_as_col_major_mut().expect("column-major").as_slice_mut();
-                run.iter().for_each(|b| curvature.closed_form(b, later, |a, value| column[a.parameter] += share * value));
+                run.iter().for_each(|b| {
+                    curvature.closed_form(b, later, |a, value| column[a.parameter] += share * value)
+                });
                 Ok(())
             })?;
         }
@@ -133,8 +160,10 @@ impl Objective {
     pub fn constraints(&self, x: &[f64]) -> Vec<Constraint> {
         let rows = &self.table.rows;
         let constraint = |rule: &pacm_model::table::Rule| {
-            let (value, slopes) = rule.expr.differentiate(|row| rows[row].free().map_or(self.base[row], |index| x[index]));
-            let gradient = slopes.into_iter().filter_map(|(row, slope)| Some((rows[row].free()?, slope))).collect();
+            let (value, slopes) =
+                rule.expr.differentiate(|row| rows[row].free().map_or(self.base[row], |index| x[index]));
+            let gradient =
+                slopes.into_iter().filter_map(|(row, slope)| Some((rows[row].free()?, slope))).collect();
             Constraint { value, gradient, inequality: rule.inequality }
         };
         self.table.constraints.iter().map(constraint).collect()
@@ -154,12 +183,22 @@ impl Objective {
                 moved[j] += step;
                 runtime::sequentially(|| self.at(&moved, false))
             };
-            Ok(gradient(step)?.zip(gradient(-step)?).map(|(up, down)| up.gradient.iter().zip(down.gradient).map(|(up, down)| (up - down) / (2.0 * step)).collect::<Vec<_>>()))
+            Ok(gradient(step)?.zip(gradient(-step)?).map(|(up, down)| {
+                up.gradient
+                    .iter()
+                    .zip(down.gradient)
+                    .map(|(up, down)| (up - down) / (2.0 * step))
+                    .collect::<Vec<_>>()
+            }))
         })?;
         let columns: Option<Vec<Vec<f64>>> = columns.into_iter().collect();
-        Ok(columns.map(|columns| Mat::from_fn(x.len(), x.len(), |i, j| 0.5 * (columns[i][j] + columns[j][i]))))
+        Ok(columns
+            .map(|columns| Mat::from_fn(x.len(), x.len(), |i, j| 0.5 * (columns[i][j] + columns[j][i]))))
     }
 }
+
+/// A parameter that outgrows its start and its natural size by this factor is heading for infinity.
+const RUNAWAY: f64 = 300.0;
 
 /// An [`Objective`] as the optimiser sees it.
 pub struct Descent<'a> {
@@ -175,7 +214,20 @@ pub struct Descent<'a> {
 
 impl<'a> Descent<'a> {
     pub fn new(objective: &'a Objective, on_singular: &'a dyn Fn() -> Result<()>) -> Self {
-        Self { objective, metric: Metric::default(), states: Vec::new(), limits: Vec::new(), current: Vec::new(), on_singular }
+        Self {
+            objective,
+            metric: Metric::default(),
+            states: Vec::new(),
+            limits: Vec::new(),
+            current: Vec::new(),
+            on_singular,
+        }
+    }
+
+    /// Whether the steps ended only because the information vanished along a growing parameter.
+    pub fn on_asymptote(&self) -> bool {
+        self.metric.singular
+            && self.current.iter().zip(&self.limits).any(|(x, limit)| x.abs() > 10.0 * limit / RUNAWAY)
     }
 }
 
@@ -194,7 +246,13 @@ impl Problem for Descent<'_> {
     fn refresh(&mut self, constraints: &[Constraint], damping: f64) -> Result<()> {
         self.metric.refresh(|| self.objective.information(&self.states), constraints, damping)?;
         if self.limits.is_empty() {
-            self.limits = self.metric.scales.iter().zip(&self.current).map(|(scale, x)| 1e5 * (scale + x.abs())).collect();
+            self.limits = self
+                .metric
+                .scales
+                .iter()
+                .zip(&self.current)
+                .map(|(scale, x)| RUNAWAY * (scale + x.abs()))
+                .collect();
             if self.metric.singular {
                 (self.on_singular)()?;
             }

@@ -5,10 +5,10 @@ use pacm_core::linalg::{self, Matrix};
 use pacm_core::sparse::Sparse;
 use pacm_core::{Result, bail};
 
+use crate::Family;
 use crate::graph::{reachable, reversed, strong_components};
 use crate::spec::{NONE, Op};
 use crate::table::Table;
-use crate::Family;
 
 const MAX_ROUTES: usize = 100_000;
 
@@ -30,18 +30,34 @@ impl<'a> Structure<'a> {
         let composite = table.layout.family == Family::Composite;
         let is_path = |op: Op| op == Op::Regress || (op == Op::Form && !composite);
         let mut structural = vec![false; table.names.len()];
-        table.rows_of(group).filter(|entry| is_path(entry.1.op)).for_each(|(_, row)| (structural[row.lhs], structural[row.rhs]) = (true, true));
+        table
+            .rows_of(group)
+            .filter(|entry| is_path(entry.1.op))
+            .for_each(|(_, row)| (structural[row.lhs], structural[row.rhs]) = (true, true));
         // A loading carries an effect when its indicator takes part in a regression.
         let mut factors = vec![Vec::new(); structural.len()];
-        table.rows_of(group).filter(|entry| entry.1.op == Op::Measure && !composite).for_each(|(_, row)| factors[row.rhs].push(row.lhs));
+        table
+            .rows_of(group)
+            .filter(|entry| entry.1.op == Op::Measure && !composite)
+            .for_each(|(_, row)| factors[row.rhs].push(row.lhs));
         let included = reachable(&factors, (0..structural.len()).filter(|&v| structural[v]));
-        let nodes: Vec<usize> = (table.observed..included.len()).chain(0..table.observed).filter(|&v| included[v]).collect();
-        pacm_core::limits::dense(16 * nodes.len(), nodes.len(), "The table of effects", "Use fewer equations.")?;
+        let nodes: Vec<usize> =
+            (table.observed..included.len()).chain(0..table.observed).filter(|&v| included[v]).collect();
+        pacm_core::limits::dense(
+            16 * nodes.len(),
+            nodes.len(),
+            "The table of effects",
+            "Use fewer equations.",
+        )?;
         let mut node = vec![NONE; included.len()];
         nodes.iter().enumerate().for_each(|(index, &v)| node[v] = index);
         let carries = |op: Op| is_path(op) || (op == Op::Measure && !composite);
         let rows = table.rows_of(group).filter(|(_, row)| carries(row.op) && !row.is_absent());
-        let arrows: Vec<_> = rows.filter_map(|(index, row)| row.arrow().filter(|arrow| included[arrow.0]).map(|(to, from)| (index, node[to], node[from]))).collect();
+        let arrows: Vec<_> = rows
+            .filter_map(|(index, row)| {
+                row.arrow().filter(|arrow| included[arrow.0]).map(|(to, from)| (index, node[to], node[from]))
+            })
+            .collect();
         let mut parents = vec![Vec::new(); nodes.len()];
         arrows.iter().for_each(|&(_, to, from)| parents[to].push(from));
         let mut pairs = Vec::new();
@@ -62,7 +78,8 @@ impl<'a> Structure<'a> {
     /// (I - B)^-1, with exact zeros where no route exists.
     fn total(&self, direct: &Matrix) -> Matrix {
         let k = self.nodes.len();
-        let mut total = linalg::inverse(&(Matrix::identity(k, k) - direct)).unwrap_or_else(|| Mat::full(k, k, f64::NAN));
+        let mut total =
+            linalg::inverse(&(Matrix::identity(k, k) - direct)).unwrap_or_else(|| Mat::full(k, k, f64::NAN));
         for outcome in 0..k {
             let ancestors = reachable(&self.parents, [outcome]);
             (0..k).filter(|&cause| !ancestors[cause]).for_each(|cause| total[(outcome, cause)] = 0.0);
@@ -86,18 +103,30 @@ impl<'a> Structure<'a> {
         let direct = self.direct(values);
         let total = self.total(&direct);
         let parts = |&pair: &(usize, usize)| {
-            let indirect: f64 = self.parents[pair.0].iter().map(|&m| direct[(pair.0, m)] * (total[(m, pair.1)] - f64::from(m == pair.1))).sum();
+            let indirect: f64 = self.parents[pair.0]
+                .iter()
+                .map(|&m| direct[(pair.0, m)] * (total[(m, pair.1)] - f64::from(m == pair.1)))
+                .sum();
             let indirect = if indirect.abs() < 1e-15 * direct[pair].abs() { 0.0 } else { indirect };
-            [direct[pair], indirect, direct[pair] + indirect].map(|effect| effect * self.unit(pair, values, standardized))
+            [direct[pair], indirect, direct[pair] + indirect]
+                .map(|effect| effect * self.unit(pair, values, standardized))
         };
         self.pairs.iter().flat_map(parts).collect()
     }
 
-    fn rescaled(&self, mut gradient: Sparse, effect: f64, pair: (usize, usize), values: &[f64], standardized: bool) -> Sparse {
+    fn rescaled(
+        &self,
+        mut gradient: Sparse,
+        effect: f64,
+        pair: (usize, usize),
+        values: &[f64],
+        standardized: bool,
+    ) -> Sparse {
         if standardized {
             let (unit, [outcome, cause]) = (self.unit(pair, values, true), self.variance_slots(pair));
             gradient.iter_mut().for_each(|entry| entry.1 *= unit);
-            gradient.extend([(outcome, -0.5 * effect / values[outcome]), (cause, 0.5 * effect / values[cause])]);
+            gradient
+                .extend([(outcome, -0.5 * effect / values[outcome]), (cause, 0.5 * effect / values[cause])]);
         }
         gradient.retain(|entry| entry.1 != 0.0);
         gradient
@@ -111,8 +140,14 @@ impl<'a> Structure<'a> {
             let own = |to: usize, from: usize| f64::from((to, from) == pair);
             let through = |to: usize, from: usize| total[(pair.0, to)] * total[(from, pair.1)];
             for (part, &effect) in effects.iter().enumerate() {
-                let slope = |to, from| [own(to, from), through(to, from) - own(to, from), through(to, from)][part];
-                let gradient = self.arrows.iter().map(|&(row, to, from)| (row, slope(to, from))).filter(|entry| entry.1.abs() > 1e-300).collect();
+                let slope =
+                    |to, from| [own(to, from), through(to, from) - own(to, from), through(to, from)][part];
+                let gradient = self
+                    .arrows
+                    .iter()
+                    .map(|&(row, to, from)| (row, slope(to, from)))
+                    .filter(|entry| entry.1.abs() > 1e-300)
+                    .collect();
                 gradients.push(self.rescaled(gradient, effect, pair, values, standardized));
             }
         }
@@ -136,20 +171,27 @@ impl<'a> Structure<'a> {
         let find = |v: usize| self.nodes.iter().position(|&node| node == v);
         let (Some(cause), Some(outcome)) = (find(cause), find(outcome)) else { return Ok(Vec::new()) };
         let (useful, children) = (reachable(&self.parents, [outcome]), reversed(&self.parents));
-        let row = |from: usize, to: usize| self.arrows.iter().find(|arrow| (arrow.1, arrow.2) == (to, from)).map_or(NONE, |arrow| arrow.0);
+        let row = |from: usize, to: usize| {
+            self.arrows.iter().find(|arrow| (arrow.1, arrow.2) == (to, from)).map_or(NONE, |arrow| arrow.0)
+        };
         let (mut routes, mut trail, mut steps) = (Vec::new(), vec![(cause, 0)], 0);
         while let Some(&mut (node, ref mut next)) = trail.last_mut() {
             let child = children[node].get(*next).copied();
             *next += 1;
             steps += 1;
             match child {
-                _ if routes.len() > MAX_ROUTES || steps > 100 * MAX_ROUTES => bail!(Model, "there are too many paths to list; the limit is {MAX_ROUTES}. Use effects() for their sum."),
+                _ if routes.len() > MAX_ROUTES || steps > 100 * MAX_ROUTES => bail!(
+                    Model,
+                    "there are too many paths to list; the limit is {MAX_ROUTES}. Use effects() for their sum."
+                ),
                 None => drop(trail.pop()),
                 Some(child) if child == outcome => {
                     let stops: Vec<usize> = trail.iter().map(|stop| stop.0).chain([child]).collect();
                     routes.push(stops.windows(2).map(|step| row(step[0], step[1])).collect());
                 }
-                Some(child) if useful[child] && trail.iter().all(|stop| stop.0 != child) => trail.push((child, 0)),
+                Some(child) if useful[child] && trail.iter().all(|stop| stop.0 != child) => {
+                    trail.push((child, 0))
+                }
                 Some(_) => {}
             }
         }

@@ -62,7 +62,11 @@ impl Expr {
     }
 
     /// Appends `other`, with `place` supplying the node for each of its inputs.
-    pub fn append(&mut self, other: &Self, mut place: impl FnMut(&mut Self, usize) -> Result<usize>) -> Result<usize> {
+    pub fn append(
+        &mut self,
+        other: &Self,
+        mut place: impl FnMut(&mut Self, usize) -> Result<usize>,
+    ) -> Result<usize> {
         let mut at = Vec::with_capacity(other.0.len());
         for &node in &other.0 {
             at.push(match node {
@@ -148,7 +152,12 @@ impl<'a, 'b> Reader<'a, 'b> {
         self.tokens = tokens;
         let node = self.sum()?;
         match self.tokens.first() {
-            Some(token) => bail!(Model, "line {}: unexpected {} in the expression; is an operator missing before it?", token.line, token.text),
+            Some(token) => bail!(
+                Model,
+                "line {}: unexpected {} in the expression; is an operator missing before it?",
+                token.line,
+                token.text
+            ),
             None => Ok(node),
         }
     }
@@ -177,7 +186,11 @@ impl<'a, 'b> Reader<'a, 'b> {
     fn signed(&mut self) -> Result<usize> {
         self.depth += 1;
         if self.depth > MAX_NESTING {
-            bail!(Model, "line {}: the expression is nested more deeply than the limit of {MAX_NESTING} levels.", self.line);
+            bail!(
+                Model,
+                "line {}: the expression is nested more deeply than the limit of {MAX_NESTING} levels.",
+                self.line
+            );
         }
         let node = match self.take("+-") {
             Some('+') => self.signed()?,
@@ -232,7 +245,8 @@ mod tests {
 
     #[test]
     fn gradients_match_finite_differences() {
-        let spec = Spec::parse("d := -a^2 + sqrt(b)/c * exp(a - c) + b^c - plogis(a) * qnorm(c) + 2^-a").unwrap();
+        let spec =
+            Spec::parse("d := -a^2 + sqrt(b)/c * exp(a - c) + b^c - plogis(a) * qnorm(c) + 2^-a").unwrap();
         let formula = &spec.formulas[0];
         let at = |shift: usize, h: f64| {
             move |input: usize| {

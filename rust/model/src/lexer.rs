@@ -123,7 +123,9 @@ fn word(rest: &str, line: u32) -> Result<(Kind, usize)> {
 
 fn symbol(rest: &str, first: char, line: u32) -> Result<(Kind, usize)> {
     match first {
-        '=' if rest[1..].trim_start().starts_with('~') => Ok((Kind::Relation(Op::Measure), rest.find('~').unwrap_or(0) + 1)),
+        '=' if rest[1..].trim_start().starts_with('~') => {
+            Ok((Kind::Relation(Op::Measure), rest.find('~').unwrap_or(0) + 1))
+        }
         '=' => bail!(
             Model,
             "line {line}: = is not an operator. Did you mean =~ (measured by), ~ (regressed on), := (defined as) or \

@@ -19,8 +19,12 @@ pub fn parse(text: &str) -> Result<Spec> {
                 continue;
             }
             let operator = piece.iter().any(Token::is_operator);
-            let open_end = statement.last().is_some_and(|last| last.is_operator() || (matches!(last.kind, Kind::Symbol(_)) && !last.is(')')));
-            let open_start = piece.first().is_some_and(|first| first.is_operator() || matches!(first.kind, Kind::Symbol(_)));
+            let open_end = statement.last().is_some_and(|last| {
+                last.is_operator() || (matches!(last.kind, Kind::Symbol(_)) && !last.is(')'))
+            });
+            let open_start = piece
+                .first()
+                .is_some_and(|first| first.is_operator() || matches!(first.kind, Kind::Symbol(_)));
             if index > 0 || (operator && has_operator) || !(open_end || open_start) {
                 parser.statement(&statement)?;
                 statement.clear();
@@ -53,7 +57,9 @@ fn split<'a, 'b>(tokens: &'b [Token<'a>], symbols: &'b str) -> impl Iterator<Ite
 }
 
 fn spell(tokens: &[Token], separator: &str) -> String {
-    let word = |token: &Token| if token.kind == Kind::Quoted { format!("`{}`", token.text) } else { token.text.to_owned() };
+    let word = |token: &Token| {
+        if token.kind == Kind::Quoted { format!("`{}`", token.text) } else { token.text.to_owned() }
+    };
     tokens.iter().map(word).collect::<Vec<_>>().join(separator)
 }
 
@@ -84,7 +90,12 @@ impl Parser {
             );
         }
         if left.is_empty() || right.is_empty() {
-            bail!(Model, "line {line}: nothing stands {} {}.", if left.is_empty() { "before" } else { "after" }, operator.text);
+            bail!(
+                Model,
+                "line {line}: nothing stands {} {}.",
+                if left.is_empty() { "before" } else { "after" },
+                operator.text
+            );
         }
         match operator.kind {
             Kind::Relation(op) => self.relation(left, op, right, line),
@@ -102,7 +113,11 @@ impl Parser {
             (Purpose::Define(left[0].text.to_owned()), spell(right, ""))
         } else {
             let (a, b) = (reader.read(left)?, reader.read(right)?);
-            reader.expr.push(if operator.kind == Kind::Less { Node::Binary('-', b, a) } else { Node::Binary('-', a, b) });
+            reader.expr.push(if operator.kind == Kind::Less {
+                Node::Binary('-', b, a)
+            } else {
+                Node::Binary('-', a, b)
+            });
             let purpose = if operator.kind == Kind::Equal { Purpose::Zero } else { Purpose::NonNegative };
             (purpose, format!("{} {} {}", spell(left, ""), operator.text, spell(right, "")))
         };
@@ -111,7 +126,8 @@ impl Parser {
     }
 
     fn relation(&mut self, left: &[Token], op: Op, right: &[Token], line: u32) -> Result<()> {
-        let outcomes: Vec<usize> = split(left, "+").map(|tokens| self.variable(tokens, line)).collect::<Result<_>>()?;
+        let outcomes: Vec<usize> =
+            split(left, "+").map(|tokens| self.variable(tokens, line)).collect::<Result<_>>()?;
         for lhs in outcomes {
             for term in split(right, "+") {
                 let line = term.first().map_or(right[right.len() - 1].line, |token| token.line);
@@ -124,7 +140,9 @@ impl Parser {
                     target = &target[part.len() + 1..];
                 }
                 let (op, rhs) = match (op, target.first().map(|token| token.kind), target.len()) {
-                    (Op::Regress, Some(Kind::Number(value)), 1) if value == 1.0 || (value == 0.0 && modifiers.is_none()) => {
+                    (Op::Regress, Some(Kind::Number(value)), 1)
+                        if value == 1.0 || (value == 0.0 && modifiers.is_none()) =>
+                    {
                         if value == 0.0 {
                             modifiers.get_or_insert_default().settings = vec![Some(Setting::Fixed(0.0))];
                         }
@@ -157,8 +175,14 @@ impl Parser {
                 Ok(product)
             }
             [] => bail!(Model, "line {line}: a variable is missing; look for a stray + or *."),
-            [only] if only.kind == Kind::Text => bail!(Model, "line {line}: write the name in backquotes: `{}`.", only.text),
-            [only] => bail!(Model, "line {line}: expected a variable, found {}. To fix a value, write value*variable.", only.text),
+            [only] if only.kind == Kind::Text => {
+                bail!(Model, "line {line}: write the name in backquotes: `{}`.", only.text)
+            }
+            [only] => bail!(
+                Model,
+                "line {line}: expected a variable, found {}. To fix a value, write value*variable.",
+                only.text
+            ),
             _ if tokens.iter().all(|token| matches!(token.kind, Kind::Name | Kind::Number(_))) => bail!(
                 Model,
                 "line {line}: \"{0}\" is several words. Write a name with spaces in backquotes, `{0}`, or put + between \
@@ -166,7 +190,11 @@ impl Parser {
                 text()
             ),
             _ if tokens.iter().any(|token| token.is('*')) => {
-                bail!(Model, "line {line}: a modifier cannot stand on the left of the operator: \"{}\".", text())
+                bail!(
+                    Model,
+                    "line {line}: a modifier cannot stand on the left of the operator: \"{}\".",
+                    text()
+                )
             }
             _ => bail!(
                 Model,
@@ -208,7 +236,11 @@ impl Parser {
         if !merged {
             let rhs = if matches!(term.op, Op::Intercept | Op::Threshold) { "" } else { &names[term.rhs] };
             let (lhs, op) = (&names[term.lhs], term.op.symbol());
-            bail!(Model, "line {line}: {lhs} {op} {rhs} conflicts with the statement of the same parameter on line {}.", earlier.line);
+            bail!(
+                Model,
+                "line {line}: {lhs} {op} {rhs} conflicts with the statement of the same parameter on line {}.",
+                earlier.line
+            );
         }
         Ok(())
     }
@@ -233,14 +265,18 @@ fn merge(modifiers: &mut Modifiers, more: Modifiers) -> bool {
 fn threshold(tokens: &[Token], line: u32) -> Result<usize> {
     match tokens.first().and_then(|token| token.text.strip_prefix('t')?.parse::<u16>().ok()) {
         Some(position @ 1..) if tokens.len() == 1 => Ok(usize::from(position) - 1),
-        _ => bail!(Model, "line {line}: thresholds are called t1, t2 and so on, not \"{}\".", excerpt(tokens)),
+        _ => {
+            bail!(Model, "line {line}: thresholds are called t1, t2 and so on, not \"{}\".", excerpt(tokens))
+        }
     }
 }
 
 /// The name and arguments, if `tokens` are a call.
 fn call<'a, 'b>(tokens: &'b [Token<'a>]) -> Option<(&'a str, &'b [Token<'a>])> {
     match tokens {
-        [name, open, arguments @ .., close] if name.kind == Kind::Name && open.is('(') && close.is(')') => Some((name.text, arguments)),
+        [name, open, arguments @ .., close] if name.kind == Kind::Name && open.is('(') && close.is(')') => {
+            Some((name.text, arguments))
+        }
         _ => None,
     }
 }
@@ -250,7 +286,11 @@ fn number(tokens: &[Token], line: u32) -> Result<f64> {
     reader.read(tokens)?;
     let value = reader.expr.value(|_| f64::NAN);
     if !value.is_finite() || !reader.labels.is_empty() {
-        bail!(Model, "line {line}: the modifier \"{}\" is neither a number nor a label. Join terms with +.", excerpt(tokens));
+        bail!(
+            Model,
+            "line {line}: the modifier \"{}\" is neither a number nor a label. Join terms with +.",
+            excerpt(tokens)
+        );
     }
     Ok(value)
 }
@@ -270,7 +310,9 @@ fn read_modifier(tokens: &[Token], is_start: bool, modifiers: &mut Modifiers, li
     let mut more = Modifiers::default();
     for entry in split(arguments, ",") {
         let label = match entry {
-            [only] if (only.is_name() || only.kind == Kind::Text) && !is_na(entry) => Some(only.text.to_owned()),
+            [only] if (only.is_name() || only.kind == Kind::Text) && !is_na(entry) => {
+                Some(only.text.to_owned())
+            }
             _ => None,
         };
         let value = || (!is_na(entry)).then(|| number(entry, line)).transpose();
@@ -290,7 +332,11 @@ fn read_modifier(tokens: &[Token], is_start: bool, modifiers: &mut Modifiers, li
         more.settings.clear();
     }
     if !merge(modifiers, more) {
-        bail!(Model, "line {line}: the modifier \"{}\" conflicts with an earlier one on the same term.", excerpt(tokens));
+        bail!(
+            Model,
+            "line {line}: the modifier \"{}\" conflicts with an earlier one on the same term.",
+            excerpt(tokens)
+        );
     }
     Ok(())
 }

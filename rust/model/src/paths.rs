@@ -67,12 +67,23 @@ impl Paths {
         let composite = table.layout.family == crate::Family::Composite;
         let rows = table.rows_of(group).filter(|(_, row)| !(composite && row.op == Op::Form));
         let mut linked = Components::new(count);
-        rows.clone().filter(|(_, row)| row.is_covariance()).for_each(|(_, row)| linked.join(row.lhs, row.rhs));
+        rows.clone()
+            .filter(|(_, row)| row.is_covariance())
+            .for_each(|(_, row)| linked.join(row.lhs, row.rhs));
         let mut is_inner = vec![false; count];
         let causes = rows.clone().filter_map(|(_, row)| row.arrow()).map(|arrow| arrow.1);
-        causes.chain(observed..count).chain(also.iter().copied()).for_each(|v| is_inner[linked.root(v)] = true);
-        let inner: Vec<usize> = (observed..count).chain(0..observed).filter(|&v| is_inner[linked.root(v)]).collect();
-        limits::dense(4 * inner.len(), inner.len(), "The algebra of the constructs", "Use fewer constructs.")?;
+        causes
+            .chain(observed..count)
+            .chain(also.iter().copied())
+            .for_each(|v| is_inner[linked.root(v)] = true);
+        let inner: Vec<usize> =
+            (observed..count).chain(0..observed).filter(|&v| is_inner[linked.root(v)]).collect();
+        limits::dense(
+            4 * inner.len(),
+            inner.len(),
+            "The algebra of the constructs",
+            "Use fewer constructs.",
+        )?;
         let mut position = vec![NONE; count];
         inner.iter().enumerate().for_each(|(m, &v)| position[v] = m);
         let mut paths = Self { observed, inner, position, cells: Vec::new(), order: None };
@@ -91,7 +102,13 @@ impl Paths {
     /// The cell of a parameter whose cause, if it has one, is inner.
     pub fn cell(&self, lhs: usize, op: Op, rhs: usize) -> Cell {
         let at = |v: usize| self.position[v];
-        let arrow = |to: usize, from: usize| if at(to) == NONE { Cell::Loading { i: to, m: at(from) } } else { Cell::Path { m: at(to), n: at(from) } };
+        let arrow = |to: usize, from: usize| {
+            if at(to) == NONE {
+                Cell::Loading { i: to, m: at(from) }
+            } else {
+                Cell::Path { m: at(to), n: at(from) }
+            }
+        };
         match op {
             Op::Measure => arrow(rhs, lhs),
             Op::Regress | Op::Form => arrow(lhs, rhs),
@@ -112,7 +129,8 @@ impl Paths {
     pub fn matrices(&self, values: &[f64]) -> Option<Matrices> {
         let (p, k) = (self.observed, self.inner.len());
         let (mut theta, mut nu, mut alpha) = (vec![0.0; p], vec![0.0; p], vec![0.0; k]);
-        let mut loadings: Vec<_> = self.inner.iter().enumerate().filter(|entry| *entry.1 < p).map(|(m, &i)| (i, m, 1.0)).collect();
+        let mut loadings: Vec<_> =
+            self.inner.iter().enumerate().filter(|entry| *entry.1 < p).map(|(m, &i)| (i, m, 1.0)).collect();
         let (mut arrows, mut psi, mut error_covariances) = (Vec::new(), Mat::zeros(k, k), Vec::new());
         for &(row, cell) in &self.cells {
             let value = values[row];
@@ -135,7 +153,9 @@ impl Paths {
 
     /// [`Paths::matrices`], with an error for a singular loop.
     pub fn require_matrices(&self, values: &[f64]) -> Result<Matrices> {
-        self.matrices(values).ok_or_else(|| error!(Model, "a feedback loop has a gain of exactly 1, so the model implies no covariances."))
+        self.matrices(values).ok_or_else(|| {
+            error!(Model, "a feedback loop has a gain of exactly 1, so the model implies no covariances.")
+        })
     }
 
     fn total_effects(&self, arrows: &mut [(usize, usize, f64)]) -> Option<Matrix> {
@@ -173,7 +193,9 @@ impl Paths {
         let variance = |v: usize| match self.position[v] {
             NONE => {
                 let loadings = &loading_rows[v];
-                let common = loadings.iter().map(|&(a, m)| loadings.iter().map(|&(b, n)| values[a] * values[b] * c[(m, n)]).sum::<f64>());
+                let common = loadings.iter().map(|&(a, m)| {
+                    loadings.iter().map(|&(b, n)| values[a] * values[b] * c[(m, n)]).sum::<f64>()
+                });
                 matrices.theta[v] + common.sum::<f64>()
             }
             m => c[(m, m)],
@@ -193,16 +215,30 @@ pub struct VarianceGradients {
 
 impl VarianceGradients {
     pub fn new(paths: &Paths, values: &[f64]) -> Result<Self> {
-        let structural = paths.cells.iter().filter(|entry| matches!(entry.1, Cell::Path { .. } | Cell::Psi { .. })).copied().collect();
+        let structural = paths
+            .cells
+            .iter()
+            .filter(|entry| matches!(entry.1, Cell::Path { .. } | Cell::Psi { .. }))
+            .copied()
+            .collect();
         let mut own_row = vec![NONE; paths.observed];
         for &(row, cell) in &paths.cells {
-            if let Cell::Theta { i, j } = cell && i == j {
+            if let Cell::Theta { i, j } = cell
+                && i == j
+            {
                 own_row[i] = row;
             }
         }
-        let valued = |rows: Vec<(usize, usize)>| rows.into_iter().map(|(row, m)| (row, m, values[row])).collect();
+        let valued =
+            |rows: Vec<(usize, usize)>| rows.into_iter().map(|(row, m)| (row, m, values[row])).collect();
         let loadings = paths.loading_rows().into_iter().map(valued).collect();
-        Ok(Self { position: paths.position.clone(), matrices: paths.require_matrices(values)?, structural, loadings, own_row })
+        Ok(Self {
+            position: paths.position.clone(),
+            matrices: paths.require_matrices(values)?,
+            structural,
+            loadings,
+            own_row,
+        })
     }
 
     fn of_inner(&self, a: usize, b: usize) -> Sparse {
@@ -220,7 +256,8 @@ impl VarianceGradients {
         if self.position[variable] != NONE {
             return self.of_inner(self.position[variable], self.position[variable]);
         }
-        let mut gradient = Vec::from_iter((self.own_row[variable] != NONE).then_some((self.own_row[variable], 1.0)));
+        let mut gradient =
+            Vec::from_iter((self.own_row[variable] != NONE).then_some((self.own_row[variable], 1.0)));
         for &(row, m, first) in &self.loadings[variable] {
             for &(_, n, second) in &self.loadings[variable] {
                 gradient.push((row, 2.0 * second * self.matrices.inner_cov[(m, n)]));
@@ -246,7 +283,9 @@ impl Matrices {
     pub fn covariance(&self) -> Matrix {
         let (p, shared) = (self.theta.len(), self.load(&self.inner_cov));
         let mut sigma = Mat::zeros(p, p);
-        self.loadings.iter().for_each(|&(i, m, value)| add_scaled(sigma.col_as_slice_mut(i), value, shared.col_as_slice(m)));
+        self.loadings
+            .iter()
+            .for_each(|&(i, m, value)| add_scaled(sigma.col_as_slice_mut(i), value, shared.col_as_slice(m)));
         (0..p).for_each(|i| sigma[(i, i)] += self.theta[i]);
         self.error_covariances.iter().for_each(|&(i, j, value)| sigma[(i.max(j), i.min(j))] += value);
         linalg::mirror_lower(&mut sigma);

@@ -57,13 +57,18 @@ impl<T: Linearized> Uncertainty for T {
             Ok(self.inner(&image, &image))
         };
         let chunks = gradients.chunks(64).collect();
-        Ok(runtime::map_each(chunks, gradients.len() as f64 * 1e3, |chunk: &[Sparse]| chunk.iter().map(variance).collect::<Result<Vec<_>>>())?.concat())
+        Ok(runtime::map_each(chunks, gradients.len() as f64 * 1e3, |chunk: &[Sparse]| {
+            chunk.iter().map(variance).collect::<Result<Vec<_>>>()
+        })?
+        .concat())
     }
 
     fn covariances(&self, gradients: &[Sparse]) -> Result<Matrix> {
         let count = gradients.len();
         let images = runtime::map(count, count as f64 * 1e3, |index| Ok(self.image(&gradients[index])))?;
-        let lower = runtime::map(count, (count * count) as f64 * 50.0, |i| Ok(images[..=i].iter().map(|other| self.inner(&images[i], other)).collect::<Vec<_>>()))?;
+        let lower = runtime::map(count, (count * count) as f64 * 50.0, |i| {
+            Ok(images[..=i].iter().map(|other| self.inner(&images[i], other)).collect::<Vec<_>>())
+        })?;
         Ok(Mat::from_fn(count, count, |i, j| lower[i.max(j)][i.min(j)]))
     }
 }
@@ -104,7 +109,12 @@ pub struct ByGroup {
 
 impl ByGroup {
     fn restricted(&self, gradients: &[Sparse], group: usize) -> Vec<Sparse> {
-        gradients.iter().map(|gradient| gradient.iter().filter(|entry| self.group_of[entry.0] == group).copied().collect()).collect()
+        gradients
+            .iter()
+            .map(|gradient| {
+                gradient.iter().filter(|entry| self.group_of[entry.0] == group).copied().collect()
+            })
+            .collect()
     }
 }
 
@@ -112,7 +122,11 @@ impl Uncertainty for ByGroup {
     fn variances(&self, gradients: &[Sparse]) -> Result<Vec<f64>> {
         let mut total = vec![0.0; gradients.len()];
         for (group, part) in self.parts.iter().enumerate() {
-            pacm_core::kernels::add_scaled(&mut total, 1.0, &part.variances(&self.restricted(gradients, group))?);
+            pacm_core::kernels::add_scaled(
+                &mut total,
+                1.0,
+                &part.variances(&self.restricted(gradients, group))?,
+            );
         }
         Ok(total)
     }

@@ -113,7 +113,10 @@ impl Spec {
         let indicators = with(&[Op::Measure]).map(|term| term.rhs);
         let outcomes = with(&[Op::Regress]).map(|term| term.lhs);
         let predictors = with(&[Op::Regress, Op::Form]).map(|term| term.rhs);
-        (latent, indicators.chain(outcomes).chain(predictors).chain(0..self.names.len()).filter(fresh).collect())
+        (
+            latent,
+            indicators.chain(outcomes).chain(predictors).chain(0..self.names.len()).filter(fresh).collect(),
+        )
     }
 }
 
@@ -121,7 +124,8 @@ impl Spec {
 pub fn suggestion<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
     let lower = word.to_lowercase();
     let reach = (lower.chars().count() / 3).max(1);
-    let near = candidates.into_iter().filter(|other| other.len().abs_diff(word.len()) <= 4 && word.len() < 200);
+    let near =
+        candidates.into_iter().filter(|other| other.len().abs_diff(word.len()) <= 4 && word.len() < 200);
     let scored = near.map(|other| (strsim::osa_distance(&lower, &other.to_lowercase()), other));
     match scored.filter(|entry| entry.0 <= reach).min_by_key(|entry| entry.0) {
         Some((_, best)) => format!("; did you mean {best}?"),

@@ -41,7 +41,8 @@ impl<'a> Standardizer<'a> {
     /// The slots whose square roots multiply (1) or divide (-1) a row.
     fn factors(&self, index: usize, values: &[f64]) -> [Option<(usize, f64)>; 2] {
         let (table, row) = (self.table, &self.table.rows[index]);
-        let applies = |v: usize| self.scale == Scale::All || (self.scale == Scale::Latent && table.is_latent(v));
+        let applies =
+            |v: usize| self.scale == Scale::All || (self.scale == Scale::Latent && table.is_latent(v));
         let total = |v: usize, power: f64| applies(v).then(|| (table.variance_slot(row.group, v), power));
         let residual = |v: usize| match self.own_variance[row.group * table.names.len() + v] {
             own if own == NONE || values[own] == 0.0 => total(v, -1.0),
@@ -51,7 +52,7 @@ impl<'a> Standardizer<'a> {
             (_, Some((outcome, cause))) => [total(outcome, -1.0), total(cause, 1.0)],
             (Op::Covary, _) if row.lhs == row.rhs => [total(row.lhs, -1.0); 2],
             (Op::Covary, _) => [residual(row.lhs), residual(row.rhs)],
-            (Op::Scale, _) => [total(row.lhs, 1.0), None],
+            (Op::Scale, _) => [None, None],
             _ => [total(row.lhs, -1.0), None],
         }
     }
@@ -59,7 +60,8 @@ impl<'a> Standardizer<'a> {
     fn multiplier(&self, index: usize, values: &[f64]) -> f64 {
         let factor = |(slot, power): (usize, f64)| {
             // A negative residual variance still has a correlation, as in lavaan.
-            let root = if slot < self.table.rows.len() { values[slot].abs().sqrt() } else { values[slot].sqrt() };
+            let root =
+                if slot < self.table.rows.len() { values[slot].abs().sqrt() } else { values[slot].sqrt() };
             if power > 0.0 { root } else { root.recip() }
         };
         self.factors(index, values).into_iter().flatten().map(factor).product()
@@ -67,7 +69,10 @@ impl<'a> Standardizer<'a> {
 
     pub fn value(&self, index: usize, values: &[f64]) -> f64 {
         match &self.table.rows[index] {
-            row if row.op == Op::Define => self.table.definitions[row.lhs].expr.value(|input| self.value(input, values)),
+            row if row.op == Op::Define => {
+                self.table.definitions[row.lhs].expr.value(|input| self.value(input, values))
+            }
+            row if row.op == Op::Scale && self.scale == Scale::All => 1.0,
             _ => values[index] * self.multiplier(index, values),
         }
     }
@@ -79,18 +84,25 @@ impl<'a> Standardizer<'a> {
     /// The gradient of any function of the rows on this scale, given its slopes there.
     pub fn chain(&self, slopes: &[(usize, f64)], values: &[f64]) -> Sparse {
         let mut gradient = Vec::new();
-        slopes.iter().for_each(|&(row, slope)| extend_scaled(&mut gradient, slope, &self.gradient(row, values)));
+        slopes
+            .iter()
+            .for_each(|&(row, slope)| extend_scaled(&mut gradient, slope, &self.gradient(row, values)));
         compact(gradient)
     }
 
     pub fn gradient(&self, index: usize, values: &[f64]) -> Sparse {
         let row = &self.table.rows[index];
         if row.op == Op::Define {
-            return self.chain(&self.table.definitions[row.lhs].expr.differentiate(|input| self.value(input, values)).1, values);
+            return self.chain(
+                &self.table.definitions[row.lhs].expr.differentiate(|input| self.value(input, values)).1,
+                values,
+            );
         }
         let multiplier = self.multiplier(index, values);
-        let through = |(slot, power): (usize, f64)| (slot, 0.5 * power * multiplier * values[index] / values[slot]);
-        let own = row.fixed().is_none().then_some((index, multiplier));
+        let through =
+            |(slot, power): (usize, f64)| (slot, 0.5 * power * multiplier * values[index] / values[slot]);
+        let own = (row.fixed().is_none() && !(row.op == Op::Scale && self.scale == Scale::All))
+            .then_some((index, multiplier));
         own.into_iter().chain(self.factors(index, values).into_iter().flatten().map(through)).collect()
     }
 }
@@ -99,15 +111,25 @@ impl<'a> Standardizer<'a> {
 pub fn r_squared(table: &Table, values: &[f64]) -> Vec<(usize, usize, f64)> {
     let (own, count) = (own_variance_rows(table), table.names.len());
     let mut explained = vec![false; own.len()];
-    table.rows.iter().filter_map(|row| Some(row.group * count + row.arrow()?.0)).for_each(|at| explained[at] = true);
+    table
+        .rows
+        .iter()
+        .filter_map(|row| Some(row.group * count + row.arrow()?.0))
+        .for_each(|at| explained[at] = true);
     let share = |at: usize| (at / count, at % count, 1.0 - values[own[at]] / values[table.rows.len() + at]);
     (0..own.len()).filter(|&at| explained[at] && own[at] != NONE).map(share).collect()
 }
 
 /// A warning about negative variances in one group.
 pub fn heywood_warning(table: &Table, group: usize, values: &[f64]) -> Option<String> {
-    let is_negative = |&(index, row): &(usize, &crate::Row)| row.is_variance() && values[index] < -1e-9 * values[table.variance_slot(group, row.lhs)].abs();
-    let negative: Vec<String> = table.rows_of(group).filter(is_negative).map(|(index, row)| format!("{} ({:.3})", table.names[row.lhs], values[index])).collect();
+    let is_negative = |&(index, row): &(usize, &crate::Row)| {
+        row.is_variance() && values[index] < -1e-9 * values[table.variance_slot(group, row.lhs)].abs()
+    };
+    let negative: Vec<String> = table
+        .rows_of(group)
+        .filter(is_negative)
+        .map(|(index, row)| format!("{} ({:.3})", table.names[row.lhs], values[index]))
+        .collect();
     (!negative.is_empty()).then(|| {
         format!(
             "Heywood case: the estimated variance is negative for {}. The model may be misspecified, or the sample too \
@@ -121,11 +143,25 @@ pub fn heywood_warning(table: &Table, group: usize, values: &[f64]) -> Option<St
 pub const DOUBTFUL_CORRELATION: f64 = 0.95;
 
 /// A warning about pairs of constructs, given with their correlations, that can hardly be told apart.
-pub fn discriminant_warning(table: &Table, pairs: impl Iterator<Item = (usize, usize, f64)>, bound: f64) -> Option<String> {
+pub fn discriminant_warning(
+    table: &Table,
+    pairs: impl Iterator<Item = (usize, usize, f64)>,
+    bound: f64,
+) -> Option<String> {
     let close: Vec<_> = pairs.filter(|pair| pair.2.abs() >= bound).collect();
-    let spelled = close.iter().map(|&(a, b, r)| format!("{} and {} correlate {r:.3}", table.names[a], table.names[b]));
-    let verdict = if close.iter().any(|pair| pair.2.abs() > 1.0 + 1e-9) { "A correlation beyond 1 is inadmissible. " } else { "" };
-    (!close.is_empty()).then(|| format!("Poor discriminant validity: {}. {verdict}Such constructs may be one and the same.", list(spelled)))
+    let spelled =
+        close.iter().map(|&(a, b, r)| format!("{} and {} correlate {r:.3}", table.names[a], table.names[b]));
+    let verdict = if close.iter().any(|pair| pair.2.abs() > 1.0 + 1e-9) {
+        "A correlation beyond 1 is inadmissible. "
+    } else {
+        ""
+    };
+    (!close.is_empty()).then(|| {
+        format!(
+            "Poor discriminant validity: {}. {verdict}Such constructs may be one and the same.",
+            list(spelled)
+        )
+    })
 }
 
 /// Warnings about implied correlations that no real variables could have.
@@ -134,20 +170,27 @@ pub fn admissibility_warnings(table: &Table, group: usize, paths: &Paths, values
     let Some(matrices) = paths.matrices(values) else { return warnings };
     let (c, latent) = (&matrices.inner_cov, table.names.len() - table.observed);
     let pairs = (0..latent).flat_map(|a| (a + 1..latent).map(move |b| (a, b)));
-    let correlations = pairs.map(|(a, b)| (paths.inner[a], paths.inner[b], c[(a, b)] / (c[(a, a)] * c[(b, b)]).sqrt()));
+    let correlations =
+        pairs.map(|(a, b)| (paths.inner[a], paths.inner[b], c[(a, b)] / (c[(a, a)] * c[(b, b)]).sqrt()));
     warnings.extend(discriminant_warning(table, correlations, 1.0 + 1e-6));
     let varying: Vec<usize> = (0..latent).filter(|&m| c[(m, m)] > 0.0).collect();
     let mut lifted = select(c, &varying, &varying);
     (0..varying.len()).for_each(|m| lifted[(m, m)] *= 1.0 + 1e-6);
     if warnings.is_empty() && Cholesky::new(lifted.clone()).is_none() {
         let names = table.spell(dependent_columns(&lifted, 0.0).into_iter().map(|m| paths.inner[varying[m]]));
-        warnings.push(format!("The correlations among {names} are jointly impossible (not positive definite)."));
+        warnings
+            .push(format!("The correlations among {names} are jointly impossible (not positive definite)."));
     }
     let standardizer = std::cell::LazyCell::new(|| Standardizer::new(table, Scale::All));
-    let beyond = |&(index, row): &(usize, &crate::Row)| row.is_covariance() && !table.is_latent(row.lhs) && standardizer.value(index, values).abs() > 1.0 + 1e-6;
+    let beyond = |&(index, row): &(usize, &crate::Row)| {
+        row.is_covariance()
+            && !table.is_latent(row.lhs)
+            && standardizer.value(index, values).abs() > 1.0 + 1e-6
+    };
     let impossible: Vec<usize> = table.rows_of(group).filter(beyond).map(|entry| entry.0).collect();
     if !impossible.is_empty() {
-        warnings.push(format!("The residual correlation is beyond 1 for {}.", table.describe_all(impossible)));
+        warnings
+            .push(format!("The residual correlation is beyond 1 for {}.", table.describe_all(impossible)));
     }
     warnings
 }

@@ -152,7 +152,9 @@ impl Table {
     /// A row's two sides as text.
     pub fn sides(&self, row: &Row) -> (String, String) {
         match row.op {
-            Op::Define => (row.label.as_deref().unwrap_or_default().to_owned(), self.definitions[row.lhs].text.clone()),
+            Op::Define => {
+                (row.label.as_deref().unwrap_or_default().to_owned(), self.definitions[row.lhs].text.clone())
+            }
             Op::Intercept => (self.names[row.lhs].clone(), String::new()),
             Op::Threshold => (self.names[row.lhs].clone(), format!("t{}", row.rhs + 1)),
             _ => (self.names[row.lhs].clone(), self.names[row.rhs].clone()),
@@ -162,7 +164,11 @@ impl Table {
     pub fn describe(&self, index: usize) -> String {
         let row = &self.rows[index];
         let (lhs, rhs) = self.sides(row);
-        let group = if self.groups() > 1 && row.op != Op::Define { format!(" (group {})", row.group + 1) } else { String::new() };
+        let group = if self.groups() > 1 && row.op != Op::Define {
+            format!(" (group {})", row.group + 1)
+        } else {
+            String::new()
+        };
         format!("{}{group}", format!("{lhs} {} {rhs}", row.op.symbol()).trim_end())
     }
 
@@ -197,7 +203,12 @@ impl Table {
 
     /// The row that each label stands for.
     pub fn labelled(&self) -> FxHashMap<&str, usize> {
-        self.rows.iter().enumerate().rev().filter_map(|(index, row)| Some((row.label.as_deref()?, index))).collect()
+        self.rows
+            .iter()
+            .enumerate()
+            .rev()
+            .filter_map(|(index, row)| Some((row.label.as_deref()?, index)))
+            .collect()
     }
 
     /// Rewrites a formula over the rows, spelling out any defined parameter that it uses.
@@ -231,7 +242,12 @@ impl Table {
             Ok(node)
         })?;
         expr.0.truncate(result + 1);
-        Ok(Rule { expr, inequality: formula.purpose == Purpose::NonNegative, text: formula.text.clone(), line })
+        Ok(Rule {
+            expr,
+            inequality: formula.purpose == Purpose::NonNegative,
+            text: formula.text.clone(),
+            line,
+        })
     }
 }
 
@@ -243,6 +259,11 @@ impl Rule {
     /// The rule that `row` equals `value`.
     pub fn fixing(table: &Table, row: usize, value: f64) -> Self {
         let expr = Expr::difference(Node::Input(row), Node::Constant(value));
-        Self { expr, inequality: false, text: format!("{} == {value}", table.describe(row)), line: table.rows[row].line.max(1) }
+        Self {
+            expr,
+            inequality: false,
+            text: format!("{} == {value}", table.describe(row)),
+            line: table.rows[row].line.max(1),
+        }
     }
 }

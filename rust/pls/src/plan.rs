@@ -45,12 +45,18 @@ impl Plan {
             return Err(rule.refuse("PLS takes no constraints. Use method=\"ml\" or \"wpacm\"."));
         }
         let (p, count) = (table.observed, table.names.len());
-        let mut composites: Vec<Composite> = (p..count).map(|variable| Composite { variable, depth: 1, ..Composite::default() }).collect();
+        let mut composites: Vec<Composite> =
+            (p..count).map(|variable| Composite { variable, depth: 1, ..Composite::default() }).collect();
         let mut composite_of: Vec<usize> = (0..count).map(|v| v.checked_sub(p).unwrap_or(NONE)).collect();
         let mut of = |v: usize, composites: &mut Vec<Composite>| {
             if composite_of[v] == NONE {
                 composite_of[v] = composites.len();
-                composites.push(Composite { variable: v, depth: 1, indicators: vec![Indicator { variable: v, loading: NONE, weight: NONE }], ..Composite::default() });
+                composites.push(Composite {
+                    variable: v,
+                    depth: 1,
+                    indicators: vec![Indicator { variable: v, loading: NONE, weight: NONE }],
+                    ..Composite::default()
+                });
             }
             composite_of[v]
         };
@@ -60,54 +66,111 @@ impl Plan {
             match row.op {
                 _ if row.is_covariance() && row.is_absent() => {}
                 Op::Measure | Op::Form | Op::Regress if !row.value.is_nan() => {
-                    return Err(table.refuse(index, "PLS takes no fixed or starting values. Use method=\"ml\" or \"wpacm\"."));
+                    return Err(table.refuse(
+                        index,
+                        "PLS takes no fixed or starting values. Use method=\"ml\" or \"wpacm\".",
+                    ));
                 }
                 Op::Measure | Op::Form => {
-                    let (composite, twin, formative) = (&mut composites[row.lhs - p], twins.next().unwrap_or(NONE), row.op == Op::Form);
+                    let (composite, twin, formative) =
+                        (&mut composites[row.lhs - p], twins.next().unwrap_or(NONE), row.op == Op::Form);
                     if !composite.indicators.is_empty() && composite.formative != formative {
                         return Err(table.refuse(index, "in PLS a block is either reflective (=~) or formative (<~). method=\"ml\" can fit a MIMIC model."));
                     }
                     let (loading, weight) = if formative { (twin, index) } else { (index, twin) };
                     composite.formative = formative;
                     composite.indicators.push(Indicator { variable: row.rhs, loading, weight });
-                    row.rhs.checked_sub(p).into_iter().for_each(|child| composites[child].parents.push(row.lhs - p));
+                    row.rhs
+                        .checked_sub(p)
+                        .into_iter()
+                        .for_each(|child| composites[child].parents.push(row.lhs - p));
                 }
                 Op::Regress => {
                     let (outcome, cause) = (of(row.lhs, &mut composites), of(row.rhs, &mut composites));
                     composites[outcome].causes.push((index, cause));
                     (composites[outcome].structural, composites[cause].structural) = (true, true);
                 }
-                _ => return Err(table.refuse(index, "PLS has no variances, covariances, intercepts or thresholds. Use method=\"ml\".")),
+                _ => {
+                    return Err(table.refuse(
+                        index,
+                        "PLS has no variances, covariances, intercepts or thresholds. Use method=\"ml\".",
+                    ));
+                }
             }
         }
         for &[product, a, b] in &table.products {
             let factors = [a, b].map(|factor| of(factor, &mut composites));
             let composite = &mut composites[product - p];
-            if !composite.causes.is_empty() || !composite.indicators.is_empty() || !composite.parents.is_empty() {
-                bail!(Model, "line {}: the interaction {} can only be a predictor.", table.lines[product], table.names[product]);
+            if !composite.causes.is_empty()
+                || !composite.indicators.is_empty()
+                || !composite.parents.is_empty()
+            {
+                bail!(
+                    Model,
+                    "line {}: the interaction {} can only be a predictor.",
+                    table.lines[product],
+                    table.names[product]
+                );
             }
             composite.factors = Some(factors);
             factors.into_iter().for_each(|factor| composites[factor].structural = true);
         }
-        if let Some(empty) = composites.iter().find(|composite| composite.indicators.is_empty() && composite.factors.is_none()) {
-            bail!(Model, "line {}: {} has no indicators, which PLS needs. Use method=\"ml\".", table.lines[empty.variable], table.names[empty.variable]);
+        if let Some(empty) =
+            composites.iter().find(|composite| composite.indicators.is_empty() && composite.factors.is_none())
+        {
+            bail!(
+                Model,
+                "line {}: {} has no indicators, which PLS needs. Use method=\"ml\".",
+                table.lines[empty.variable],
+                table.names[empty.variable]
+            );
         }
         let mut plan = Self { group, composites, composite_of, order: Vec::new() };
-        plan.order = plan.sorted(table, "paths", |composite| composite.causes.iter().map(|cause| cause.1).chain(composite.factors.into_iter().flatten()).collect())?;
-        let children = |composite: &Composite| composite.indicators.iter().filter_map(|indicator| indicator.variable.checked_sub(p)).collect::<Vec<_>>();
+        plan.order = plan.sorted(table, "paths", |composite| {
+            composite
+                .causes
+                .iter()
+                .map(|cause| cause.1)
+                .chain(composite.factors.into_iter().flatten())
+                .collect()
+        })?;
+        let children = |composite: &Composite| {
+            composite
+                .indicators
+                .iter()
+                .filter_map(|indicator| indicator.variable.checked_sub(p))
+                .collect::<Vec<_>>()
+        };
         for index in plan.sorted(table, "blocks", children)? {
-            plan.composites[index].depth = 1 + children(&plan.composites[index]).iter().map(|&child| plan.composites[child].depth).max().unwrap_or(0);
+            plan.composites[index].depth = 1 + children(&plan.composites[index])
+                .iter()
+                .map(|&child| plan.composites[child].depth)
+                .max()
+                .unwrap_or(0);
         }
         Ok(plan)
     }
 
-    fn sorted(&self, table: &Table, what: &str, before: impl Fn(&Composite) -> Vec<usize>) -> Result<Vec<usize>> {
+    fn sorted(
+        &self,
+        table: &Table,
+        what: &str,
+        before: impl Fn(&Composite) -> Vec<usize>,
+    ) -> Result<Vec<usize>> {
         let components = strong_components(&self.composites.iter().map(before).collect::<Vec<_>>());
         if let Some(members) = components.iter().find(|members| members.len() > 1) {
             let variables = members.iter().map(|&index| self.composites[index].variable);
             let first = &self.composites[members[0]];
-            let line = first.causes.iter().find(|cause| members.contains(&cause.1)).map_or(table.lines[first.variable], |cause| table.rows[cause.0].line);
-            bail!(Model, "line {line}: the {what} of {} form a loop, and PLS needs a recursive model. method=\"wpacm\" and \"ml\" fit feedback loops.", table.spell(variables));
+            let line = first
+                .causes
+                .iter()
+                .find(|cause| members.contains(&cause.1))
+                .map_or(table.lines[first.variable], |cause| table.rows[cause.0].line);
+            bail!(
+                Model,
+                "line {line}: the {what} of {} form a loop, and PLS needs a recursive model. method=\"wpacm\" and \"ml\" fit feedback loops.",
+                table.spell(variables)
+            );
         }
         Ok(components.concat())
     }
@@ -115,7 +178,8 @@ impl Plan {
     /// The composites that the stage at `depth` estimates: those complete by then and not yet absorbed.
     pub fn stage(&self, depth: usize) -> Vec<usize> {
         let present = |composite: &Composite| {
-            let waiting = composite.parents.is_empty() || composite.parents.iter().any(|&parent| self.composites[parent].depth > depth);
+            let waiting = composite.parents.is_empty()
+                || composite.parents.iter().any(|&parent| self.composites[parent].depth > depth);
             composite.factors.is_none() && composite.depth <= depth && (waiting || composite.structural)
         };
         (0..self.composites.len()).filter(|&index| present(&self.composites[index])).collect()
@@ -129,15 +193,29 @@ impl Plan {
             while let Some(index) = pending.pop() {
                 match (stage.binary_search(&index), &self.composites[index]) {
                     (Ok(at), _) => found.push(at),
-                    (_, composite) => pending.extend(composite.factors.into_iter().flatten().chain(composite.indicators.iter().map(|indicator| self.composite_of[indicator.variable]).filter(|&child| child != NONE && self.composites[child].parents.contains(&index)))),
+                    (_, composite) => pending.extend(
+                        composite.factors.into_iter().flatten().chain(
+                            composite
+                                .indicators
+                                .iter()
+                                .map(|indicator| self.composite_of[indicator.variable])
+                                .filter(|&child| {
+                                    child != NONE && self.composites[child].parents.contains(&index)
+                                }),
+                        ),
+                    ),
                 }
             }
             found
         };
         let mut predecessors = vec![Vec::new(); stage.len()];
-        for (index, composite) in self.composites.iter().enumerate().filter(|entry| !entry.1.causes.is_empty()) {
+        for (index, composite) in
+            self.composites.iter().enumerate().filter(|entry| !entry.1.causes.is_empty())
+        {
             let causes: Vec<usize> = composite.causes.iter().flat_map(|cause| stand_ins(cause.1)).collect();
-            stand_ins(index).into_iter().for_each(|outcome| predecessors[outcome].extend(causes.iter().filter(|&&cause| cause != outcome)));
+            stand_ins(index).into_iter().for_each(|outcome| {
+                predecessors[outcome].extend(causes.iter().filter(|&&cause| cause != outcome))
+            });
         }
         for list in &mut predecessors {
             list.sort_unstable();

@@ -29,11 +29,24 @@ fn unexplained(table: &Table, cov: Covariance, regressors: &[usize], target: usi
 pub fn first_stages(table: &Table, system: &System, cov: Covariance, n: f64) -> Result<Vec<FirstStage>> {
     let mut stages = Vec::new();
     for equation in &system.equations {
-        let included: Vec<usize> = equation.instruments.iter().copied().filter(|z| equation.regressors.contains(z)).collect();
-        let df = [(equation.instruments.len() - included.len()) as f64, n - 1.0 - equation.instruments.len() as f64];
+        let included: Vec<usize> =
+            equation.instruments.iter().copied().filter(|z| equation.regressors.contains(z)).collect();
+        let df = [
+            (equation.instruments.len() - included.len()) as f64,
+            n - 1.0 - equation.instruments.len() as f64,
+        ];
         for regressor in equation.endogenous() {
-            let (short, long) = (unexplained(table, cov, &included, regressor)?, unexplained(table, cov, &equation.instruments, regressor)?.max(0.0));
-            stages.push(FirstStage { outcome: equation.outcome, regressor, f: (short - long) / df[0] / (long / df[1]), df, partial_r2: 1.0 - long / short });
+            let (short, long) = (
+                unexplained(table, cov, &included, regressor)?,
+                unexplained(table, cov, &equation.instruments, regressor)?.max(0.0),
+            );
+            stages.push(FirstStage {
+                outcome: equation.outcome,
+                regressor,
+                f: (short - long) / df[0] / (long / df[1]),
+                df,
+                partial_r2: 1.0 - long / short,
+            });
         }
     }
     Ok(stages)
@@ -45,7 +58,9 @@ pub fn trace_correlation(table: &Table, system: &System, cov: Covariance) -> f64
     let Ok(fitted) = project(table, cov, &system.exogenous, &outcomes) else { return f64::NAN };
     let q = outcomes.len();
     let explained = DMatrix::from_fn(q, q, |g, h| bilinear(&fitted[g], &[(outcomes[h], 1.0)], cov));
-    DMatrix::from_fn(q, q, |g, h| cov(outcomes[g], outcomes[h])).cholesky().map_or(f64::NAN, |total| total.solve(&explained).trace() / q as f64)
+    DMatrix::from_fn(q, q, |g, h| cov(outcomes[g], outcomes[h]))
+        .cholesky()
+        .map_or(f64::NAN, |total| total.solve(&explained).trace() / q as f64)
 }
 
 impl SystemFit {
@@ -58,7 +73,10 @@ impl SystemFit {
         }
         let variables: Vec<usize> = residual.iter().map(|entry| entry.0).collect();
         let mut fitted = Sparse::new();
-        project(table, cov, &equation.instruments, &variables)?.iter().zip(residual).for_each(|(form, entry)| extend_scaled(&mut fitted, entry.1, form));
+        project(table, cov, &equation.instruments, &variables)?
+            .iter()
+            .zip(residual)
+            .for_each(|(form, entry)| extend_scaled(&mut fitted, entry.1, form));
         Ok((n * bilinear(&fitted, residual, cov) / bilinear(residual, residual, cov), df))
     }
 
@@ -83,27 +101,63 @@ impl SystemFit {
         let mut frame;
         match name {
             "equations" => {
-                frame = Frame::new(&["outcome", "instruments"], &["r2", "residual_sd", "residual_path", "df", "reduced_form_r2", "sargan", "sargan_df", "sargan_p"]);
+                frame = Frame::new(
+                    &["outcome", "instruments"],
+                    &[
+                        "r2",
+                        "residual_sd",
+                        "residual_path",
+                        "df",
+                        "reduced_form_r2",
+                        "sargan",
+                        "sargan_df",
+                        "sargan_p",
+                    ],
+                );
                 for (g, equation) in equations.iter().enumerate() {
                     let (y, (sargan, df)) = (equation.outcome, self.sargan(table, cov, n, g)?);
                     let share = bilinear(&solved.residuals[g], &solved.residuals[g], cov) / cov(y, y);
-                    let reduced = unexplained(table, cov, &self.system.exogenous, y).map_or(f64::NAN, |left| 1.0 - left / cov(y, y));
+                    let reduced = unexplained(table, cov, &self.system.exogenous, y)
+                        .map_or(f64::NAN, |left| 1.0 - left / cov(y, y));
                     let sd = solved.corrected(&solved.residuals, (g, g), cov, n).sqrt();
-                    let instruments = equation.instruments.iter().filter(|_| solved.estimator.is_instrumented()).map(|&z| spell(z)).collect::<Vec<_>>().join(", ");
-                    frame.push(&[spell(y), &instruments], &[1.0 - share, sd, share.sqrt(), solved.df[g], reduced, sargan, df, chi_square_tail(sargan, df)]);
+                    let instruments = equation
+                        .instruments
+                        .iter()
+                        .filter(|_| solved.estimator.is_instrumented())
+                        .map(|&z| spell(z))
+                        .collect::<Vec<_>>()
+                        .join(", ");
+                    frame.push(
+                        &[spell(y), &instruments],
+                        &[
+                            1.0 - share,
+                            sd,
+                            share.sqrt(),
+                            solved.df[g],
+                            reduced,
+                            sargan,
+                            df,
+                            chi_square_tail(sargan, df),
+                        ],
+                    );
                 }
             }
             "first_stage" => {
                 frame = Frame::new(&["outcome", "regressor"], &["f", "df1", "df2", "p", "partial_r2"]);
                 for stage in first_stages(table, &self.system, cov, n)? {
                     let [df1, df2] = stage.df;
-                    frame.push(&[spell(stage.outcome), spell(stage.regressor)], &[stage.f, df1, df2, f_tail(stage.f, df1, df2), stage.partial_r2]);
+                    frame.push(
+                        &[spell(stage.outcome), spell(stage.regressor)],
+                        &[stage.f, df1, df2, f_tail(stage.f, df1, df2), stage.partial_r2],
+                    );
                 }
             }
             "reduced_form" => {
                 frame = Frame::new(&["outcome", "cause"], &["est", "r2"]);
                 let outcomes: Vec<usize> = equations.iter().map(|equation| equation.outcome).collect();
-                for (&y, fitted) in outcomes.iter().zip(project(table, cov, &self.system.exogenous, &outcomes)?) {
+                for (&y, fitted) in
+                    outcomes.iter().zip(project(table, cov, &self.system.exogenous, &outcomes)?)
+                {
                     let r2 = bilinear(&fitted, &[(y, 1.0)], cov) / cov(y, y);
                     fitted.iter().for_each(|&(x, slope)| frame.push(&[spell(y), spell(x)], &[slope, r2]));
                 }
@@ -112,7 +166,10 @@ impl SystemFit {
                 frame = Frame::new(&["lhs", "rhs"], &["covariance", "correlation"]);
                 let entry = |g, h| solved.corrected(&solved.residuals, (g, h), cov, n);
                 for (g, h) in (0..equations.len()).flat_map(|g| (g..equations.len()).map(move |h| (g, h))) {
-                    frame.push(&[spell(equations[g].outcome), spell(equations[h].outcome)], &[entry(g, h), entry(g, h) / (entry(g, g) * entry(h, h)).sqrt()]);
+                    frame.push(
+                        &[spell(equations[g].outcome), spell(equations[h].outcome)],
+                        &[entry(g, h), entry(g, h) / (entry(g, g) * entry(h, h)).sqrt()],
+                    );
                 }
             }
             _ => bail!(Model, "{name} is not a result of equation systems."),

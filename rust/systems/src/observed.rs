@@ -29,31 +29,50 @@ pub struct SystemFit {
 
 /// The system that a group's regressions state.
 pub fn stated_system(table: &Table, group: usize) -> System {
-    let rows: Vec<usize> = table.rows_of(group).filter(|entry| entry.1.op == Op::Regress).map(|entry| entry.0).collect();
+    let rows: Vec<usize> =
+        table.rows_of(group).filter(|entry| entry.1.op == Op::Regress).map(|entry| entry.0).collect();
     let variables: Vec<usize> = (0..table.observed).filter(|&v| table.lines[v] > 0).collect();
     System::new(table, group, &variables, &rows)
 }
 
 fn apply_instruments(table: &Table, system: &mut System, instruments: &Instruments) -> Result<()> {
     for (outcome, names) in instruments {
-        let mut chosen: Vec<usize> = names.iter().filter_map(|name| table.names.iter().position(|known| known == name)).collect();
+        let mut chosen: Vec<usize> =
+            names.iter().filter_map(|name| table.names.iter().position(|known| known == name)).collect();
         chosen.sort_unstable();
         chosen.dedup();
         let mut found = false;
-        for equation in system.equations.iter_mut().filter(|equation| outcome.as_ref().is_none_or(|name| *name == table.names[equation.outcome])) {
+        for equation in system
+            .equations
+            .iter_mut()
+            .filter(|equation| outcome.as_ref().is_none_or(|name| *name == table.names[equation.outcome]))
+        {
             if chosen.contains(&equation.outcome) {
-                bail!(Model, "{} cannot be an instrument in its own equation. Give instruments as a mapping from outcome to list.", table.names[equation.outcome]);
+                bail!(
+                    Model,
+                    "{} cannot be an instrument in its own equation. Give instruments as a mapping from outcome to list.",
+                    table.names[equation.outcome]
+                );
             }
             (equation.instruments, found) = (chosen.clone(), true);
         }
         if !found {
             let outcomes = table.spell(system.equations.iter().map(|equation| equation.outcome));
-            bail!(Model, "instruments names {}, which is not an outcome. The outcomes are {outcomes}.", outcome.as_deref().unwrap_or_default());
+            bail!(
+                Model,
+                "instruments names {}, which is not an outcome. The outcomes are {outcomes}.",
+                outcome.as_deref().unwrap_or_default()
+            );
         }
     }
     if !instruments.is_empty() {
         let is_outcome = |v: &usize| system.equations.iter().any(|equation| equation.outcome == *v);
-        let mut exogenous: Vec<usize> = system.equations.iter().flat_map(|equation| equation.instruments.iter().copied()).filter(|v| !is_outcome(v)).collect();
+        let mut exogenous: Vec<usize> = system
+            .equations
+            .iter()
+            .flat_map(|equation| equation.instruments.iter().copied())
+            .filter(|v| !is_outcome(v))
+            .collect();
         exogenous.sort_unstable();
         exogenous.dedup();
         system.exogenous = exogenous;
@@ -66,34 +85,58 @@ pub fn coefficient_rules(table: &Table, group: usize) -> Result<Vec<Rule>> {
     let mut rules = table.rules_within(group)?;
     for (index, row) in table.rows_of(group) {
         match (row.op, row.fixed()) {
-            (Op::Measure | Op::Form, _) => return Err(table.refuse(index, "this method has no latent variables. Use method=\"wpacm\", \"ml\" or \"pls\".")),
+            (Op::Measure | Op::Form, _) => {
+                return Err(table.refuse(
+                    index,
+                    "this method has no latent variables. Use method=\"wpacm\", \"ml\" or \"pls\".",
+                ));
+            }
             (_, None) | (Op::Regress, Some(0.0)) => {}
             (Op::Regress, Some(value)) => rules.push(Rule::fixing(table, index, value)),
             (Op::Covary, Some(0.0)) if row.is_covariance() => {}
             _ => return Err(table.refuse(index, "this method can fix slopes only. Use method=\"ml\".")),
         }
     }
-    match rules.iter().find(|rule| rule.inequality || rule.expr.inputs().any(|row| table.rows[row].op != Op::Regress)) {
+    match rules
+        .iter()
+        .find(|rule| rule.inequality || rule.expr.inputs().any(|row| table.rows[row].op != Op::Regress))
+    {
         Some(rule) => Err(rule.refuse("this method takes equalities among slopes only. Use method=\"ml\".")),
         None => Ok(rules),
     }
 }
 
 impl SystemFit {
-    pub fn new(table: &Table, group: usize, sample: &Sample, estimator: Estimator, instruments: &Instruments, solution: &mut Solution) -> Result<Self> {
+    pub fn new(
+        table: &Table,
+        group: usize,
+        sample: &Sample,
+        estimator: Estimator,
+        instruments: &Instruments,
+        solution: &mut Solution,
+    ) -> Result<Self> {
         let rules = coefficient_rules(table, group)?;
         let mut system = stated_system(table, group);
         if system.equations.is_empty() {
-            bail!(Model, "the model has no equation such as \"y ~ x\". For covariances alone, use method=\"ml\".");
+            bail!(
+                Model,
+                "the model has no equation such as \"y ~ x\". For covariances alone, use method=\"ml\"."
+            );
         }
         apply_instruments(table, &mut system, instruments)?;
         let moments = sample.moments()?;
         moments.require_complete(&table.names)?;
         let cov = |a: usize, b: usize| moments.cov[(a, b)];
-        let solved = Task { table, system: &system, rules: &rules, cov: &cov, n: sample.n }.solve(estimator)?;
+        let solved =
+            Task { table, system: &system, rules: &rules, cov: &cov, n: sample.n }.solve(estimator)?;
         if solved.estimator != estimator {
             let outcomes = table.spell(system.equations.iter().map(|equation| equation.outcome));
-            bail!(Data, "the residuals of {outcomes} are linearly dependent, so {} has no weights. Drop any identity, or use {}.", estimator.name(), solved.estimator.name());
+            bail!(
+                Data,
+                "the residuals of {outcomes} are linearly dependent, so {} has no weights. Drop any identity, or use {}.",
+                estimator.name(),
+                solved.estimator.name()
+            );
         }
         let mut equation_of = vec![NONE; table.names.len()];
         system.equations.iter().enumerate().for_each(|(g, equation)| equation_of[equation.outcome] = g);
@@ -106,12 +149,19 @@ impl SystemFit {
     fn fill(&self, table: &Table, sample: &Sample, values: &mut [f64]) -> Result<()> {
         let (moments, solved) = (sample.moments()?, &self.solved);
         let cov = |a: usize, b: usize| moments.cov[(a, b)];
-        let own = |v: usize| solved.residuals.get(self.equation_of[v]).cloned().unwrap_or_else(|| vec![(v, 1.0)]);
-        self.system.rows().into_iter().zip(&solved.coefficients).for_each(|(row, &value)| values[row] = table.rows[row].fixed().unwrap_or(value));
+        let own =
+            |v: usize| solved.residuals.get(self.equation_of[v]).cloned().unwrap_or_else(|| vec![(v, 1.0)]);
+        self.system
+            .rows()
+            .into_iter()
+            .zip(&solved.coefficients)
+            .for_each(|(row, &value)| values[row] = table.rows[row].fixed().unwrap_or(value));
         for (index, row) in table.rows_of(self.group).filter(|entry| entry.1.status != Status::Fixed) {
             values[index] = match (row.op, self.equation_of[row.lhs]) {
                 (Op::Intercept, _) => moments.mean.as_ref().map_or(f64::NAN, |mean| dot(&own(row.lhs), mean)),
-                (Op::Covary, g) if g != NONE && self.equation_of[row.rhs] != NONE => solved.corrected(&solved.residuals, (g, self.equation_of[row.rhs]), &cov, sample.n),
+                (Op::Covary, g) if g != NONE && self.equation_of[row.rhs] != NONE => {
+                    solved.corrected(&solved.residuals, (g, self.equation_of[row.rhs]), &cov, sample.n)
+                }
                 (Op::Covary, _) => bilinear(&own(row.lhs), &own(row.rhs), cov),
                 _ => values[index],
             };
@@ -134,7 +184,12 @@ impl SystemFit {
         }
         let moments = sample.moments()?;
         let stages = first_stages(table, &self.system, &|a, b| moments.cov[(a, b)], sample.n)?;
-        let spell = |stage: &crate::diagnostics::FirstStage| format!("{} in the equation for {} (F = {:.2})", table.names[stage.regressor], table.names[stage.outcome], stage.f);
+        let spell = |stage: &crate::diagnostics::FirstStage| {
+            format!(
+                "{} in the equation for {} (F = {:.2})",
+                table.names[stage.regressor], table.names[stage.outcome], stage.f
+            )
+        };
         let weak: Vec<String> = stages.iter().filter(|stage| stage.f < WEAK).map(spell).collect();
         Ok((!weak.is_empty()).then(|| format!("Weak instruments: the first-stage F is below {WEAK} for {}. Estimates may be biased and intervals too narrow.", list(&weak))))
     }
@@ -143,7 +198,11 @@ impl SystemFit {
     pub fn r_squared(&self, sample: &Sample) -> Result<Vec<(usize, f64)>> {
         let cov = &sample.moments()?.cov;
         let share = |(equation, residual): (&crate::Equation, &Vec<_>)| {
-            (equation.outcome, 1.0 - bilinear(residual, residual, |a, b| cov[(a, b)]) / cov[(equation.outcome, equation.outcome)])
+            (
+                equation.outcome,
+                1.0 - bilinear(residual, residual, |a, b| cov[(a, b)])
+                    / cov[(equation.outcome, equation.outcome)],
+            )
         };
         Ok(self.system.equations.iter().zip(&self.solved.residuals).map(share).collect())
     }

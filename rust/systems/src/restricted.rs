@@ -25,7 +25,13 @@ fn to_faer(a: &DMatrix<f64>) -> Matrix {
 /// Inverts a symmetric matrix whose entries are of order 1. Estimated construct covariances need
 /// not be positive definite, so an indefinite matrix is accepted.
 pub fn invert(a: &DMatrix<f64>) -> Result<DMatrix<f64>, Failure> {
-    if a.nrows() > 32 && a.diagonal().min() > SINGULAR && let Some(factor) = Cholesky::regular(to_faer(a)) {
+    if a.is_empty() {
+        return Ok(a.clone());
+    }
+    if a.nrows() > 32
+        && a.diagonal().min() > SINGULAR
+        && let Some(factor) = Cholesky::regular(to_faer(a))
+    {
         let inverse = factor.inverse();
         return Ok(DMatrix::from_fn(a.nrows(), a.ncols(), |i, j| inverse[(i, j)]));
     }
@@ -40,7 +46,12 @@ pub fn invert(a: &DMatrix<f64>) -> Result<DMatrix<f64>, Failure> {
 
 /// Solves `normal * b = right` subject to `row . b = value` for each restriction. `units` are the
 /// coefficients' natural sizes, which make the rank decision free of scale.
-pub fn solve(normal: DMatrix<f64>, right: DVector<f64>, units: &DVector<f64>, restrictions: &[(DVector<f64>, f64)]) -> Result<Restricted, Failure> {
+pub fn solve(
+    normal: DMatrix<f64>,
+    right: DVector<f64>,
+    units: &DVector<f64>,
+    restrictions: &[(DVector<f64>, f64)],
+) -> Result<Restricted, Failure> {
     let (q, outer) = (right.len(), units * units.transpose());
     let (normal, right) = (normal.component_mul(&outer), right.component_mul(units));
     let (mut basis, mut independent) = (Vec::<(DVector<f64>, f64)>::new(), Vec::new());
@@ -72,5 +83,9 @@ pub fn solve(normal: DMatrix<f64>, right: DVector<f64>, units: &DVector<f64>, re
         _ => &free * invert(&(&free * &normal * &free + DMatrix::identity(q, q) - &free))? * &free,
     };
     let solution = &particular + &inverse * (right - normal * &particular);
-    Ok(Restricted { solution: solution.component_mul(units), inverse: inverse.component_mul(&outer), independent })
+    Ok(Restricted {
+        solution: solution.component_mul(units),
+        inverse: inverse.component_mul(&outer),
+        independent,
+    })
 }

@@ -25,7 +25,8 @@ pub enum Estimator {
 }
 
 impl Estimator {
-    const NAMES: [(&str, Self); 4] = [("ols", Self::Ols), ("2sls", Self::TwoStage), ("sur", Self::Sur), ("3sls", Self::ThreeStage)];
+    const NAMES: [(&str, Self); 4] =
+        [("ols", Self::Ols), ("2sls", Self::TwoStage), ("sur", Self::Sur), ("3sls", Self::ThreeStage)];
 
     pub fn named(name: &str) -> Option<Self> {
         Self::NAMES.iter().find(|entry| entry.0 == name).map(|entry| entry.1)
@@ -89,18 +90,33 @@ pub struct Task<'a> {
 /// Whether some rule ties the coefficients of two equations.
 pub fn restricted_across(table: &Table, rules: &[Rule]) -> bool {
     rules.iter().any(|rule| {
-        let mut outcomes = rule.expr.inputs().filter(|&row| !table.rows[row].is_absent()).filter_map(|row| table.rows[row].arrow()).map(|arrow| arrow.0);
+        let mut outcomes = rule
+            .expr
+            .inputs()
+            .filter(|&row| !table.rows[row].is_absent())
+            .filter_map(|row| table.rows[row].arrow())
+            .map(|arrow| arrow.0);
         outcomes.next().is_some_and(|first| outcomes.any(|other| other != first))
     })
 }
 
 /// The least-squares fit of each of `targets` on `instruments`, as forms.
-pub fn project(table: &Table, cov: Covariance, instruments: &[usize], targets: &[usize]) -> Result<Vec<Sparse>> {
+pub fn project(
+    table: &Table,
+    cov: Covariance,
+    instruments: &[usize],
+    targets: &[usize],
+) -> Result<Vec<Sparse>> {
     let sd: Vec<f64> = instruments.iter().map(|&z| cov(z, z).sqrt()).collect();
-    let correlations = DMatrix::from_fn(sd.len(), sd.len(), |i, j| cov(instruments[i], instruments[j]) / (sd[i] * sd[j]));
+    let correlations =
+        DMatrix::from_fn(sd.len(), sd.len(), |i, j| cov(instruments[i], instruments[j]) / (sd[i] * sd[j]));
     let inverse = restricted::invert(&correlations).map_err(|failure| {
         let culprits = if let Failure::Singular(set) = failure { set } else { Vec::new() };
-        error!(Data, "the instruments {} are collinear. Drop one of them.", table.spell(culprits.into_iter().map(|i| instruments[i])))
+        error!(
+            Data,
+            "the instruments {} are collinear. Drop one of them.",
+            table.spell(culprits.into_iter().map(|i| instruments[i]))
+        )
     })?;
     let fit = |&target: &usize| {
         let weights = &inverse * DVector::from_fn(sd.len(), |i, _| cov(instruments[i], target) / sd[i]);
@@ -114,11 +130,23 @@ impl Task<'_> {
         let (equations, owners) = (&self.system.equations, self.system.owners());
         let mut forms = Vec::with_capacity(owners.len());
         for equation in equations {
-            let endogenous: Vec<usize> = equation.endogenous().filter(|_| estimator.is_instrumented()).collect();
-            let mut fitted = if endogenous.is_empty() { Vec::new() } else { project(self.table, self.cov, &equation.instruments, &endogenous)? }.into_iter();
-            forms.extend(equation.regressors.iter().map(|&x| if endogenous.contains(&x) { fitted.next().unwrap_or_default() } else { vec![(x, 1.0)] }));
+            let endogenous: Vec<usize> =
+                equation.endogenous().filter(|_| estimator.is_instrumented()).collect();
+            let mut fitted = if endogenous.is_empty() {
+                Vec::new()
+            } else {
+                project(self.table, self.cov, &equation.instruments, &endogenous)?
+            }
+            .into_iter();
+            forms.extend(equation.regressors.iter().map(|&x| {
+                if endogenous.contains(&x) { fitted.next().unwrap_or_default() } else { vec![(x, 1.0)] }
+            }));
         }
-        let terms = owners.iter().enumerate().map(|(form, &equation)| vec![Term { equation, weight: 1.0, form }]).collect();
+        let terms = owners
+            .iter()
+            .enumerate()
+            .map(|(form, &equation)| vec![Term { equation, weight: 1.0, form }])
+            .collect();
         let first_step = if estimator.is_instrumented() { Estimator::TwoStage } else { Estimator::Ols };
         let first = self.fit(first_step, forms, terms, &vec![1.0; equations.len()])?;
         if !estimator.is_joint() {
@@ -126,15 +154,23 @@ impl Task<'_> {
         }
         let count = equations.len();
         limits::dense(3 * owners.len(), owners.len(), "The joint normal equations", "Use OLS or 2SLS.")?;
-        let sigma = DMatrix::from_fn(count, count, |g, h| first.corrected(&first.residuals, (g, h), self.cov, self.n));
+        let sigma = DMatrix::from_fn(count, count, |g, h| {
+            first.corrected(&first.residuals, (g, h), self.cov, self.n)
+        });
         let sd = sigma.diagonal().map(f64::sqrt);
-        let varies = (0..count).all(|g| sigma[(g, g)] > 1e-12 * (self.cov)(equations[g].outcome, equations[g].outcome));
-        let factor = sigma.component_div(&(&sd * sd.transpose())).cholesky().filter(|factor| varies && factor.l_dirty().diagonal().min() > 1e-6);
+        let varies = (0..count)
+            .all(|g| sigma[(g, g)] > 1e-12 * (self.cov)(equations[g].outcome, equations[g].outcome));
+        let factor = sigma
+            .component_div(&(&sd * sd.transpose()))
+            .cholesky()
+            .filter(|factor| varies && factor.l_dirty().diagonal().min() > 1e-6);
         let Some(factor) = factor else { return Ok(first) };
         let precision = factor.inverse().component_div(&(&sd * sd.transpose()));
         let common = equations.iter().all(|equation| equation.instruments == equations[0].instruments);
         let (forms, terms) = if common || estimator == Estimator::Sur {
-            let spread = |(form, &g): (usize, &usize)| (0..count).map(|equation| Term { equation, weight: precision[(g, equation)], form }).collect();
+            let spread = |(form, &g): (usize, &usize)| {
+                (0..count).map(|equation| Term { equation, weight: precision[(g, equation)], form }).collect()
+            };
             (first.forms, owners.iter().enumerate().map(spread).collect())
         } else {
             self.moment_weights(&sigma)?
@@ -147,38 +183,78 @@ impl Task<'_> {
     fn moment_weights(&self, sigma: &DMatrix<f64>) -> Result<(Vec<Sparse>, Vec<Vec<Term>>)> {
         const MANY_MOMENTS: usize = 300;
         let (equations, cov) = (&self.system.equations, self.cov);
-        let crowded = equations.iter().map(|equation| equation.instruments.len()).sum::<usize>() > MANY_MOMENTS;
-        let instruments = |equation: &Equation| if crowded && equation.endogenous().next().is_none() { equation.regressors.clone() } else { equation.instruments.clone() };
-        let moments: Vec<(usize, usize)> = equations.iter().enumerate().flat_map(|(g, equation)| instruments(equation).into_iter().map(move |z| (g, z))).collect();
+        let crowded =
+            equations.iter().map(|equation| equation.instruments.len()).sum::<usize>() > MANY_MOMENTS;
+        let instruments = |equation: &Equation| {
+            if crowded && equation.endogenous().next().is_none() {
+                equation.regressors.clone()
+            } else {
+                equation.instruments.clone()
+            }
+        };
+        let moments: Vec<(usize, usize)> = equations
+            .iter()
+            .enumerate()
+            .flat_map(|(g, equation)| instruments(equation).into_iter().map(move |z| (g, z)))
+            .collect();
         let m = moments.len();
         limits::dense(4 * m, m, "The weights of 3SLS", "Use 2SLS.")?;
         let entry = |a: (usize, usize), b: (usize, usize)| sigma[(a.0, b.0)] * cov(a.1, b.1);
         let sd: Vec<f64> = moments.iter().map(|&moment| entry(moment, moment).sqrt()).collect();
-        let weights = restricted::invert(&DMatrix::from_fn(m, m, |i, j| entry(moments[i], moments[j]) / (sd[i] * sd[j])))
-            .map_err(|_| error!(Data, "the instruments are collinear, so 3SLS has no weights. Drop one, or use 2SLS."))?;
+        let weights = restricted::invert(&DMatrix::from_fn(m, m, |i, j| {
+            entry(moments[i], moments[j]) / (sd[i] * sd[j])
+        }))
+        .map_err(|_| {
+            error!(Data, "the instruments are collinear, so 3SLS has no weights. Drop one, or use 2SLS.")
+        })?;
         let (mut forms, mut terms) = (Vec::new(), Vec::new());
         for (g, equation) in equations.iter().enumerate() {
             for &x in &equation.regressors {
                 let mut mix = DVector::zeros(m);
-                (0..m).filter(|&i| moments[i].0 == g).for_each(|i| mix.axpy(cov(moments[i].1, x) / sd[i], &weights.column(i), 1.0));
+                (0..m)
+                    .filter(|&i| moments[i].0 == g)
+                    .for_each(|i| mix.axpy(cov(moments[i].1, x) / sd[i], &weights.column(i), 1.0));
                 let first = forms.len();
                 forms.resize(first + equations.len(), Vec::new());
-                moments.iter().enumerate().for_each(|(i, &(h, z))| forms[first + h].push((z, mix[i] / sd[i])));
-                terms.push((0..equations.len()).map(|equation| Term { equation, weight: 1.0, form: first + equation }).collect());
+                moments
+                    .iter()
+                    .enumerate()
+                    .for_each(|(i, &(h, z))| forms[first + h].push((z, mix[i] / sd[i])));
+                terms.push(
+                    (0..equations.len())
+                        .map(|equation| Term { equation, weight: 1.0, form: first + equation })
+                        .collect(),
+                );
             }
         }
         Ok((forms, terms))
     }
 
     /// Solves the estimating equations, one group of linked equations at a time.
-    fn fit(&self, estimator: Estimator, forms: Vec<Sparse>, terms: Vec<Vec<Term>>, residual_sd: &[f64]) -> Result<Solved> {
-        let (equations, owners, rows, cov) = (&self.system.equations, self.system.owners(), self.system.rows(), self.cov);
-        let place: FxHashMap<usize, usize> = if self.rules.is_empty() { FxHashMap::default() } else { rows.iter().copied().zip(0..).collect() };
-        let touched = |rule: &Rule| rule.expr.inputs().filter_map(|row| place.get(&row)).map(|&j| owners[j]).collect::<Vec<_>>();
+    fn fit(
+        &self,
+        estimator: Estimator,
+        forms: Vec<Sparse>,
+        terms: Vec<Vec<Term>>,
+        residual_sd: &[f64],
+    ) -> Result<Solved> {
+        let (equations, owners, rows, cov) =
+            (&self.system.equations, self.system.owners(), self.system.rows(), self.cov);
+        let place: FxHashMap<usize, usize> = if self.rules.is_empty() {
+            FxHashMap::default()
+        } else {
+            rows.iter().copied().zip(0..).collect()
+        };
+        let touched = |rule: &Rule| {
+            rule.expr.inputs().filter_map(|row| place.get(&row)).map(|&j| owners[j]).collect::<Vec<_>>()
+        };
         let mut links = Components::new(equations.len());
-        self.rules.iter().for_each(|rule| touched(rule).windows(2).for_each(|pair| links.join(pair[0], pair[1])));
+        self.rules
+            .iter()
+            .for_each(|rule| touched(rule).windows(2).for_each(|pair| links.join(pair[0], pair[1])));
         (1..equations.len()).filter(|_| estimator.is_joint()).for_each(|g| links.join(0, g));
-        let mut df: Vec<f64> = equations.iter().map(|equation| self.n - 1.0 - equation.regressors.len() as f64).collect();
+        let mut df: Vec<f64> =
+            equations.iter().map(|equation| self.n - 1.0 - equation.regressors.len() as f64).collect();
         let (mut coefficients, mut inverse, mut restrictions) = (vec![0.0; rows.len()], Vec::new(), 0);
         let mut local = vec![0; equations.len()];
         for group in links.sets() {
@@ -196,19 +272,39 @@ impl Task<'_> {
             let (mut normal, mut right) = (DMatrix::zeros(q, q), DVector::zeros(q));
             for (at, &j) in members.iter().enumerate() {
                 for term in &terms[j] {
-                    let with = |v: usize| term.weight * forms[term.form].iter().map(|&(z, weight)| weight * cov(z, v)).sum::<f64>();
+                    let with = |v: usize| {
+                        term.weight
+                            * forms[term.form].iter().map(|&(z, weight)| weight * cov(z, v)).sum::<f64>()
+                    };
                     right[at] += with(equations[term.equation].outcome);
-                    equations[term.equation].regressors.iter().enumerate().for_each(|(l, &x)| normal[(at, local[term.equation] + l)] += with(x));
+                    equations[term.equation]
+                        .regressors
+                        .iter()
+                        .enumerate()
+                        .for_each(|(l, &x)| normal[(at, local[term.equation] + l)] += with(x));
                 }
             }
             let regressor = |j: usize| self.table.rows[rows[j]].arrow().map_or(0, |arrow| arrow.1);
-            let units = DVector::from_fn(q, |at, _| residual_sd[owners[members[at]]] / cov(regressor(members[at]), regressor(members[at])).sqrt());
-            let rules: Vec<&Rule> = self.rules.iter().filter(|rule| touched(rule).first().is_some_and(|g| group.binary_search(g).is_ok())).collect();
+            let units = DVector::from_fn(q, |at, _| {
+                residual_sd[owners[members[at]]] / cov(regressor(members[at]), regressor(members[at])).sqrt()
+            });
+            let rules: Vec<&Rule> = self
+                .rules
+                .iter()
+                .filter(|rule| touched(rule).first().is_some_and(|g| group.binary_search(g).is_ok()))
+                .collect();
             let position = |row: usize| place.get(&row).and_then(|j| members.binary_search(j).ok());
-            let found = self.satisfy(&normal, &right, &units, &rules, &position).map_err(|failure| match failure {
-                Failure::Singular(set) => self.singular(estimator, set.into_iter().map(|at| rows[members[at]]).collect()),
-                Failure::Contradiction(index) => rules[index].refuse("the constraints cannot all be met."),
-            })?;
+            let found =
+                self.satisfy(&normal, &right, &units, &rules, &position).map_err(
+                    |failure| match failure {
+                        Failure::Singular(set) => {
+                            self.singular(estimator, set.into_iter().map(|at| rows[members[at]]).collect())
+                        }
+                        Failure::Contradiction(index) => rules[index].refuse(
+                            "the constraints cannot all be met. If they are nonlinear, try method=\"ml\".",
+                        ),
+                    },
+                )?;
             for (rule, _) in rules.iter().zip(&found.independent).filter(|entry| *entry.1) {
                 let touched = touched(rule);
                 df[touched[0]] += f64::from(touched.iter().all(|&g| g == touched[0]));
@@ -218,12 +314,35 @@ impl Task<'_> {
             inverse.push((members, found.inverse));
         }
         if let Some(g) = df.iter().position(|&df| df <= 0.0) {
-            bail!(Data, "the equation for {} has as many coefficients as there are rows ({}).", self.table.names[equations[g].outcome], self.n);
+            bail!(
+                Data,
+                "the equation for {} has as many coefficients as there are rows ({}).",
+                self.table.names[equations[g].outcome],
+                self.n
+            );
         }
         let mut values = coefficients.iter();
-        let residual = |equation: &Equation| equation.regressors.iter().zip(&mut values).map(|(&x, b)| (x, -b)).chain([(equation.outcome, 1.0)]).collect();
+        let residual = |equation: &Equation| {
+            equation
+                .regressors
+                .iter()
+                .zip(&mut values)
+                .map(|(&x, b)| (x, -b))
+                .chain([(equation.outcome, 1.0)])
+                .collect()
+        };
         let residuals: Vec<Sparse> = equations.iter().map(residual).collect();
-        Ok(Solved { estimator, coefficients, forms, terms, inverse, df, first_residuals: residuals.clone(), residuals, restrictions })
+        Ok(Solved {
+            estimator,
+            coefficients,
+            forms,
+            terms,
+            inverse,
+            df,
+            first_residuals: residuals.clone(),
+            residuals,
+            restrictions,
+        })
     }
 
     /// Meets the rules by linearising them afresh until the solution settles; linear ones need one round.
@@ -235,17 +354,22 @@ impl Task<'_> {
         rules: &[&Rule],
         position: &dyn Fn(usize) -> Option<usize>,
     ) -> std::result::Result<restricted::Restricted, Failure> {
-        let solve = |restrictions: &[(DVector<f64>, f64)]| restricted::solve(normal.clone(), right.clone(), units, restrictions);
+        let solve = |restrictions: &[(DVector<f64>, f64)]| {
+            restricted::solve(normal.clone(), right.clone(), units, restrictions)
+        };
         if rules.is_empty() {
             return solve(&[]);
         }
         let mut current = solve(&[]).map_or_else(|_| units * 0.1, |free| free.solution);
         let mut previous = Vec::new();
-        for _ in 0..200 {
+        for round in 0..2000 {
             let linearize = |rule: &&Rule| {
-                let (value, slopes) = rule.expr.differentiate(|row| position(row).map_or(0.0, |at| current[at]));
+                let (value, slopes) =
+                    rule.expr.differentiate(|row| position(row).map_or(0.0, |at| current[at]));
                 let mut row = DVector::zeros(current.len());
-                slopes.iter().for_each(|&(input, slope)| position(input).into_iter().for_each(|at| row[at] += slope));
+                slopes
+                    .iter()
+                    .for_each(|&(input, slope)| position(input).into_iter().for_each(|at| row[at] += slope));
                 let target = row.dot(&current) - value;
                 (row, target)
             };
@@ -256,14 +380,20 @@ impl Task<'_> {
             if slopes == previous || size(&(&found.solution - &current)) <= 1e-13 * size(&current) {
                 return Ok(found);
             }
-            (current, previous) = (found.solution, slopes);
+            // Full steps can swing across a strongly curved constraint for ever, so they shorten.
+            current += (found.solution - &current) / f64::from((1 + round / 25).min(20));
+            previous = slopes;
         }
         Err(Failure::Contradiction(0))
     }
 
     fn singular(&self, estimator: Estimator, rows: Vec<usize>) -> Error {
         let (table, names) = (self.table, self.table.describe_all(rows.iter().copied()));
-        let involved = |equation: &&Equation| estimator.is_instrumented() && equation.endogenous().next().is_some() && equation.rows.iter().any(|row| rows.contains(row));
+        let involved = |equation: &&Equation| {
+            estimator.is_instrumented()
+                && equation.endogenous().next().is_some()
+                && equation.rows.iter().any(|row| rows.contains(row))
+        };
         match self.system.equations.iter().find(involved) {
             Some(equation) => error!(
                 Identification,
@@ -274,8 +404,12 @@ impl Task<'_> {
                 table.spell(equation.endogenous())
             ),
             None => {
-                let regressors = table.spell(rows.iter().filter_map(|&row| table.rows[row].arrow()).map(|arrow| arrow.1));
-                error!(Data, "{names} cannot be told apart: the regressors {regressors} are collinear. Drop one of them.")
+                let regressors =
+                    table.spell(rows.iter().filter_map(|&row| table.rows[row].arrow()).map(|arrow| arrow.1));
+                error!(
+                    Data,
+                    "{names} cannot be told apart: the regressors {regressors} are collinear. Drop one of them."
+                )
             }
         }
     }

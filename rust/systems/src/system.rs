@@ -69,12 +69,16 @@ impl System {
         system.has_loop = strong_components(&parents).len() < variables.len();
         let children = reversed(&parents);
         // A disturbance reaches its own variable, those it covaries with, and all that they cause.
-        let tainted = |outcomes: &[usize]| reachable(&children, outcomes.iter().flat_map(|&v| partners[v].iter().copied().chain([v])));
+        let tainted = |outcomes: &[usize]| {
+            reachable(&children, outcomes.iter().flat_map(|&v| partners[v].iter().copied().chain([v])))
+        };
         for block in strong_components(&ties).into_iter().filter(|block| is_outcome(block[0])) {
             let (prior, spoiled) = (reachable(&ties, block.iter().copied()), tainted(&block));
             for &outcome in &block {
                 let (own, equation) = (tainted(&[outcome]), &mut system.equations[equation_of[outcome]]);
-                let usable = |&v: &usize| !own[v] && (!is_outcome(v) || (prior[v] && block.binary_search(&v).is_err()));
+                let usable = |&v: &usize| {
+                    !own[v] && (!is_outcome(v) || (prior[v] && block.binary_search(&v).is_err()))
+                };
                 equation.instruments = (0..variables.len()).filter(usable).map(|v| variables[v]).collect();
                 equation.instruments.sort_unstable();
                 system.needs_instruments |= parents[outcome].iter().any(|&v| spoiled[v]);
@@ -91,7 +95,11 @@ impl System {
 
     /// The equation of each coefficient.
     pub fn owners(&self) -> Vec<usize> {
-        self.equations.iter().enumerate().flat_map(|(g, equation)| equation.rows.iter().map(move |_| g)).collect()
+        self.equations
+            .iter()
+            .enumerate()
+            .flat_map(|(g, equation)| equation.rows.iter().map(move |_| g))
+            .collect()
     }
 
     /// Table 1 of Lehmann and Gupta, but with 3SLS wherever one-step SUR would be inconsistent.

@@ -66,8 +66,24 @@ pub fn conditional_covariance(precision: &Matrix, missing: &[usize], out: &mut V
     Some(log_determinant + product.ln())
 }
 
+/// The inverse covariance of a pattern's observed variables, with zeros at the missing ones.
+pub fn observed_precision(precision: &Matrix, missing: &[usize], conditional: &[f64]) -> Matrix {
+    let side = Mat::from_fn(precision.nrows(), missing.len(), |i, a| precision[(i, missing[a])]);
+    precision
+        - linalg::sandwich(
+            side.as_ref(),
+            faer::MatRef::from_column_major_slice(conditional, missing.len(), missing.len()),
+        )
+}
+
 /// Replaces the missing entries of a row of deviations by their conditional means.
-pub fn fill(row: &mut [f64], precision: &Matrix, missing: &[usize], conditional: &[f64], pulls: &mut Vec<f64>) {
+pub fn fill(
+    row: &mut [f64],
+    precision: &Matrix,
+    missing: &[usize],
+    conditional: &[f64],
+    pulls: &mut Vec<f64>,
+) {
     missing.iter().for_each(|&i| row[i] = 0.0);
     pulls.clear();
     pulls.extend(missing.iter().map(|&i| dot(precision.col_as_slice(i), row)));
@@ -80,21 +96,42 @@ impl Patterns {
     pub fn new(rows: &Rows, centre: &[f64]) -> Result<Self> {
         let (n, p, mut buffer) = (rows.count(), rows.width(), Vec::new());
         limits::dense(2 * n, p, "FIML's copy of the rows", "Use missing=\"pairwise\".")?;
-        let gaps = |row: usize| (rows.row(row, 0..p, &mut buffer).iter().enumerate().filter(|cell| cell.1.is_nan()).map(|cell| cell.0).collect(), row);
+        let gaps = |row: usize| {
+            (
+                rows.row(row, 0..p, &mut buffer)
+                    .iter()
+                    .enumerate()
+                    .filter(|cell| cell.1.is_nan())
+                    .map(|cell| cell.0)
+                    .collect(),
+                row,
+            )
+        };
         let mut order: Vec<(Vec<usize>, usize)> = (0..n).map(gaps).collect();
         order.sort_unstable();
-        let data = Mat::from_fn(p, n, |j, at| Some(rows.get(order[at].1, j) - centre[j]).filter(|x| !x.is_nan()).unwrap_or(0.0));
+        let data = Mat::from_fn(p, n, |j, at| {
+            Some(rows.get(order[at].1, j) - centre[j]).filter(|x| !x.is_nan()).unwrap_or(0.0)
+        });
         let mut start = 0;
         let pattern = |run: &[(Vec<usize>, usize)]| {
             start += run.len();
             (run[0].0.clone(), start - run.len()..start)
         };
         let patterns = order.chunk_by(|a, b| a.0 == b.0).map(pattern).collect();
-        Ok(Self { data, centre: centre.to_vec(), patterns, saturated: OnceLock::new(), trace: OnceLock::new() })
+        Ok(Self {
+            data,
+            centre: centre.to_vec(),
+            patterns,
+            saturated: OnceLock::new(),
+            trace: OnceLock::new(),
+        })
     }
 
     pub fn observed_cells(&self) -> f64 {
-        self.patterns.iter().map(|(missing, rows)| ((self.centre.len() - missing.len()) * rows.len()) as f64).sum()
+        self.patterns
+            .iter()
+            .map(|(missing, rows)| ((self.centre.len() - missing.len()) * rows.len()) as f64)
+            .sum()
     }
 
     /// Calls `visit` with each pattern, its conditional covariance, its log-determinant term and its filled rows.
@@ -107,7 +144,8 @@ impl Patterns {
     ) -> Option<Matrix> {
         let first = self.patterns[patterns.start].1.start;
         let shift: Vec<f64> = mean.iter().zip(&self.centre).map(|(mean, centre)| mean - centre).collect();
-        let (mut filled, mut conditional, mut pulls) = (Mat::zeros(mean.len(), self.patterns[patterns.end - 1].1.end - first), Vec::new(), Vec::new());
+        let (mut filled, mut conditional, mut pulls) =
+            (Mat::zeros(mean.len(), self.patterns[patterns.end - 1].1.end - first), Vec::new(), Vec::new());
         for (missing, rows) in &self.patterns[patterns] {
             let log_determinant = conditional_covariance(precision, missing, &mut conditional)?;
             for at in rows.clone() {
@@ -115,7 +153,12 @@ impl Patterns {
                 update(row, self.data.col_as_slice(at), &shift, |_, x, shift| x - shift);
                 fill(row, precision, missing, &conditional, &mut pulls);
             }
-            visit(missing, &conditional, log_determinant, filled.as_ref().subcols(rows.start - first, rows.len()));
+            visit(
+                missing,
+                &conditional,
+                log_determinant,
+                filled.as_ref().subcols(rows.start - first, rows.len()),
+            );
         }
         Some(filled)
     }
@@ -126,17 +169,21 @@ impl Patterns {
         let chunks = runtime::ranges(self.patterns.len(), self.patterns.len().div_ceil(8).max(256));
         let parts = runtime::map_each(chunks, n * (p * p) as f64, |patterns| {
             let mut part = Expected { scatter: Mat::zeros(p, p), gap: vec![0.0; p], correction: 0.0 };
-            let filled = self.walk(patterns, mean, precision, |missing, conditional, log_determinant, rows| {
-                let share = rows.ncols() as f64 / n;
-                part.correction += share * (log_determinant - missing.len() as f64);
-                for (&j, column) in missing.iter().zip(conditional.chunks_exact(missing.len().max(1))) {
-                    let scatter = part.scatter.col_as_slice_mut(j);
-                    missing.iter().zip(column).for_each(|(&i, value)| scatter[i] += share * value);
-                }
-            });
+            let filled =
+                self.walk(patterns, mean, precision, |missing, conditional, log_determinant, rows| {
+                    let share = rows.ncols() as f64 / n;
+                    part.correction += share * (log_determinant - missing.len() as f64);
+                    for (&j, column) in missing.iter().zip(conditional.chunks_exact(missing.len().max(1))) {
+                        let scatter = part.scatter.col_as_slice_mut(j);
+                        missing.iter().zip(column).for_each(|(&i, value)| scatter[i] += share * value);
+                    }
+                });
             Ok(filled.map(|filled| {
-                runtime::sequentially(|| linalg::add_gram_lower(part.scatter.as_mut(), n.recip(), filled.transpose()));
-                (0..filled.ncols()).for_each(|row| add_scaled(&mut part.gap, n.recip(), filled.col_as_slice(row)));
+                runtime::sequentially(|| {
+                    linalg::add_gram_lower(part.scatter.as_mut(), n.recip(), filled.transpose())
+                });
+                (0..filled.ncols())
+                    .for_each(|row| add_scaled(&mut part.gap, n.recip(), filled.col_as_slice(row)));
                 part
             }))
         })?;
@@ -160,19 +207,33 @@ impl Patterns {
             return Ok(saturated);
         }
         let p = variances.len();
-        let failure = |what: &str| error!(Data, "EM for the saturated model {what}, so the fit measures are not available. There are too few rows or overlapping values.");
-        let (mut mean, mut cov) = (self.centre.clone(), Mat::from_fn(p, p, |i, j| if i == j { variances[i] } else { 0.0 }));
+        let failure = |what: &str| {
+            error!(
+                Data,
+                "EM for the saturated model {what}, so the fit measures are not available. There are too few rows or overlapping values."
+            )
+        };
+        let (mut mean, mut cov) =
+            (self.centre.clone(), Mat::from_fn(p, p, |i, j| if i == j { variances[i] } else { 0.0 }));
         let mut previous = f64::INFINITY;
         for _ in 0..20_000 {
-            let factor = Cholesky::regular(cov.clone()).ok_or_else(|| failure("reached a singular matrix"))?;
+            let factor =
+                Cholesky::regular(cov.clone()).ok_or_else(|| failure("reached a singular matrix"))?;
             let precision = factor.inverse();
-            let expected = self.expect(&mean, &precision)?.ok_or_else(|| failure("reached a singular matrix"))?;
-            let value = 0.5 * (factor.log_determinant() + linalg::inner(&precision, &expected.scatter) + expected.correction);
+            let expected =
+                self.expect(&mean, &precision)?.ok_or_else(|| failure("reached a singular matrix"))?;
+            let value = 0.5
+                * (factor.log_determinant()
+                    + linalg::inner(&precision, &expected.scatter)
+                    + expected.correction);
             if previous - value < 1e-13 {
                 return Ok(self.saturated.get_or_init(|| Saturated { mean, cov, value }));
             }
             add_scaled(&mut mean, 1.0, &expected.gap);
-            (cov, previous) = (Mat::from_fn(p, p, |i, j| expected.scatter[(i, j)] - expected.gap[i] * expected.gap[j]), value);
+            (cov, previous) = (
+                Mat::from_fn(p, p, |i, j| expected.scatter[(i, j)] - expected.gap[i] * expected.gap[j]),
+                value,
+            );
         }
         Err(failure("did not converge"))
     }

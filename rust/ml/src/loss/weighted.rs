@@ -59,27 +59,34 @@ pub struct Linearization {
     compensation: Option<Matrix>,
 }
 
-pub const MEMORY_ADVICE: &str = "Use method=\"dwls\" or \"wlsmv\" with fewer variables, \"mlm\" or \"mlr\", or \"wpacm\".";
+pub const MEMORY_ADVICE: &str =
+    "Use method=\"dwls\" or \"wlsmv\" with fewer variables, \"mlm\" or \"mlr\", or \"wpacm\".";
 
 /// Refuses at once what the statistics and their weights could not hold.
 pub fn check_size(n: usize, statistics: usize, full: bool) -> Result<()> {
     limits::dense(statistics, if full { statistics } else { 0 }, "The weight matrix", MEMORY_ADVICE)?;
     limits::dense(n, statistics, "The rows' contributions to the weight matrix", MEMORY_ADVICE)?;
     if full && n <= statistics {
-        bail!(Data, "the weight matrix of WLS is singular: it needs more rows than the {statistics} statistics, and there are {n}. {MEMORY_ADVICE}");
+        bail!(
+            Data,
+            "the weight matrix of WLS is singular: it needs more rows than the {statistics} statistics, and there are {n}. {MEMORY_ADVICE}"
+        );
     }
     Ok(())
 }
 
 impl Statistics {
     pub fn continuous(sample: &Sample, with_means: bool) -> Result<Self> {
-        let (rows, moments, n, p) = (sample.require_rows("WLS or DWLS")?, sample.moments()?, sample.n, sample.width());
+        let (rows, moments, n, p) =
+            (sample.require_rows("WLS or DWLS")?, sample.moments()?, sample.n, sample.width());
         let mean = moments.mean.as_deref().unwrap_or_default();
         let centred = rows.map_rows(0..rows.count(), |j, x| x - mean[j]);
         let cells = (0..p).flat_map(|j| (j..p).map(move |i| Moment::Covariance(i, j)));
         let list: Vec<Moment> = (0..p).filter(|_| with_means).map(Moment::Mean).chain(cells).collect();
         let influence = Mat::from_fn(rows.count(), list.len(), |row, at| match list[at] {
-            Moment::Covariance(i, j) => (centred[(row, i)] * centred[(row, j)] - moments.cov[(i, j)] * (n - 1.0) / n) / n,
+            Moment::Covariance(i, j) => {
+                (centred[(row, i)] * centred[(row, j)] - moments.cov[(i, j)] * (n - 1.0) / n) / n
+            }
             Moment::Mean(i) | Moment::Threshold(i, _) | Moment::Slope(i, _) => centred[(row, i)] / n,
         });
         let value = |moment: &Moment| match *moment {
@@ -94,15 +101,31 @@ impl Weighted {
     /// `power` is 0 for unit weights, 1 for the diagonal of Gamma and 2 for all of it.
     pub fn new(statistics: Statistics, covariates: Vec<usize>, power: u8, names: &[String]) -> Result<Self> {
         let (z, n) = (&statistics.influence, statistics.influence.nrows() as f64);
-        let roots: Vec<f64> = (0..z.ncols()).map(|at| if power == 0 { 1.0 } else { (n * dot(z.col_as_slice(at), z.col_as_slice(at))).sqrt().recip() }).collect();
+        let roots: Vec<f64> = (0..z.ncols())
+            .map(|at| {
+                if power == 0 {
+                    1.0
+                } else {
+                    (n * dot(z.col_as_slice(at), z.col_as_slice(at))).sqrt().recip()
+                }
+            })
+            .collect();
         if let Some(at) = roots.iter().position(|root| !root.is_finite()) {
-            let (Moment::Covariance(i, _) | Moment::Mean(i) | Moment::Threshold(i, _) | Moment::Slope(i, _)) = statistics.moments[at];
-            bail!(Data, "a statistic of {0} has no sampling variance, so it cannot be weighted. If {0} is binary, name it in ordered=.", names[i]);
+            let (Moment::Covariance(i, _) | Moment::Mean(i) | Moment::Threshold(i, _) | Moment::Slope(i, _)) =
+                statistics.moments[at];
+            bail!(
+                Data,
+                "a statistic of {0} has no sampling variance, so it cannot be weighted. If {0} is binary, name it in ordered=.",
+                names[i]
+            );
         }
         let weights = match power {
             2 => match Cholesky::regular(linalg::scaled(&linalg::gram(z.as_ref()), n)) {
                 Some(factor) => Weights::Full(factor),
-                None => bail!(Data, "the weight matrix of WLS is singular for these data. Use method=\"dwls\", \"wlsmv\" or \"mlm\"."),
+                None => bail!(
+                    Data,
+                    "the weight matrix of WLS is singular for these data. Use method=\"dwls\", \"wlsmv\" or \"mlm\"."
+                ),
             },
             _ => Weights::Diagonal(roots),
         };
@@ -114,7 +137,9 @@ impl Weighted {
         match &self.weights {
             Weights::Full(factor) => factor.whiten(columns),
             Weights::Diagonal(roots) => {
-                (0..columns.ncols()).for_each(|j| columns.col_as_slice_mut(j).iter_mut().zip(roots).for_each(|(x, root)| *x *= root));
+                (0..columns.ncols()).for_each(|j| {
+                    columns.col_as_slice_mut(j).iter_mut().zip(roots).for_each(|(x, root)| *x *= root)
+                });
                 columns
             }
         }
@@ -147,10 +172,13 @@ impl Weighted {
         derived.iter().for_each(|entry| values[entry.0] = 0.0);
         let mut matrices = paths.matrices(&values)?;
         let (explained, unit) = (paths.variances(&values, &matrices), basis(&matrices));
-        let mut residuals: Vec<f64> = derived.iter().map(|&(_, i, _)| scale[i].powi(-2) - explained[i]).collect();
+        let mut residuals: Vec<f64> =
+            derived.iter().map(|&(_, i, _)| scale[i].powi(-2) - explained[i]).collect();
         let mut reach = None;
         if derived.iter().any(|entry| entry.2 >= p) {
-            let inverse = linalg::inverse(&Mat::from_fn(derived.len(), derived.len(), |a, b| unit[(derived[a].1, derived[b].2)].powi(2)))?;
+            let inverse = linalg::inverse(&Mat::from_fn(derived.len(), derived.len(), |a, b| {
+                unit[(derived[a].1, derived[b].2)].powi(2)
+            }))?;
             (residuals, reach) = (linalg::times(&inverse, &residuals), Some(inverse));
         }
         derived.iter().zip(&residuals).for_each(|(entry, &value)| values[entry.0] = value);
@@ -159,19 +187,43 @@ impl Weighted {
         }
         let (sigma, mean, basis) = (matrices.covariance(), matrices.mean(), basis(&matrices));
         let statistic = |moment: &Moment| match *moment {
-            Moment::Threshold(i, t) => scale[i] * (thresholds[i].iter().find(|entry| entry.0 == t).map_or(f64::NAN, |entry| entry.1) - mean[i]),
+            Moment::Threshold(i, t) => {
+                scale[i]
+                    * (thresholds[i].iter().find(|entry| entry.0 == t).map_or(f64::NAN, |entry| entry.1)
+                        - mean[i])
+            }
             Moment::Mean(i) => mean[i],
             Moment::Slope(i, x) => scale[i] * basis[(i, p + paths.position[x])],
             Moment::Covariance(i, j) => scale[i] * scale[j] * sigma[(i, j)],
         };
         let implied: Vec<f64> = self.statistics.moments.iter().map(statistic).collect();
-        let gaps: Vec<f64> = self.statistics.values.iter().zip(&implied).map(|(sample, implied)| sample - implied).collect();
+        let gaps: Vec<f64> =
+            self.statistics.values.iter().zip(&implied).map(|(sample, implied)| sample - implied).collect();
         let pull = self.weigh(linalg::column(&gaps).to_owned()).col_as_slice(0).to_vec();
         let (ordered, position) = (derived.iter().map(|entry| entry.1).collect(), paths.position.clone());
         let rows = derived.iter().map(|entry| (entry.0, values[entry.0])).collect();
-        let mut point = Linearization { matrices, derived: rows, implied, pull, basis, position, scale, ordered, compensation: None };
+        let mut point = Linearization {
+            matrices,
+            derived: rows,
+            implied,
+            pull,
+            basis,
+            position,
+            scale,
+            ordered,
+            compensation: None,
+        };
         if let Some(reach) = reach {
-            let own: Vec<Derivative> = derived.iter().map(|entry| Derivative { parameter: NONE, x: entry.2, y: entry.2, factor: 0.5, role: Role::Spread }).collect();
+            let own: Vec<Derivative> = derived
+                .iter()
+                .map(|entry| Derivative {
+                    parameter: NONE,
+                    x: entry.2,
+                    y: entry.2,
+                    factor: 0.5,
+                    role: Role::Spread,
+                })
+                .collect();
             point.compensation = Some(linalg::product(self.jacobian(&point, &own).as_ref(), reach.as_ref()));
         }
         Some((0.5 * dot(&gaps, &point.pull), point))
@@ -187,14 +239,20 @@ impl Weighted {
             (Role::Threshold(own), Moment::Threshold(i, t)) => f64::from(own == t) * x[i] * scale[i],
             (_, Moment::Threshold(i, _)) => -scale[i] * x[i] * shift,
             (_, Moment::Mean(i)) => x[i] * shift,
-            (Role::Arrow(cause), Moment::Slope(i, covariate)) => scale[i] * x[i] * point.matrices.total[(cause, point.position[covariate])],
+            (Role::Arrow(cause), Moment::Slope(i, covariate)) => {
+                scale[i] * x[i] * point.matrices.total[(cause, point.position[covariate])]
+            }
             (_, Moment::Slope(..)) => 0.0,
             (_, Moment::Covariance(i, j)) => d.factor * scale[i] * scale[j] * (x[i] * y[j] + x[j] * y[i]),
         };
         let mut column: Vec<f64> = self.statistics.moments.iter().zip(&point.implied).map(slope).collect();
         if let Some(compensation) = &point.compensation {
             for (at, &i) in point.ordered.iter().enumerate() {
-                let excess = if d.role == Role::Scale { 2.0 * x[i] * scale[i].powi(-3) } else { 2.0 * d.factor * x[i] * y[i] };
+                let excess = if d.role == Role::Scale {
+                    2.0 * x[i] * scale[i].powi(-3)
+                } else {
+                    2.0 * d.factor * x[i] * y[i]
+                };
                 if excess != 0.0 {
                     add_scaled(&mut column, -excess, compensation.col_as_slice(at));
                 }
@@ -205,13 +263,18 @@ impl Weighted {
 
     pub fn jacobian(&self, point: &Linearization, derivatives: &[Derivative]) -> Matrix {
         let mut jacobian = Mat::zeros(self.statistics.moments.len(), derivatives.len());
-        derivatives.iter().enumerate().for_each(|(at, d)| jacobian.col_as_slice_mut(at).copy_from_slice(&self.column(point, d)));
+        derivatives
+            .iter()
+            .enumerate()
+            .for_each(|(at, d)| jacobian.col_as_slice_mut(at).copy_from_slice(&self.column(point, d)));
         jacobian
     }
 }
 
 /// The covariates that a model of ordered variables conditions on.
 pub fn covariates(table: &Table) -> Vec<usize> {
-    let given = table.rows_of(0).filter(|(_, row)| row.status == Status::Given && row.op == Op::Covary && row.lhs == row.rhs);
+    let given = table
+        .rows_of(0)
+        .filter(|(_, row)| row.status == Status::Given && row.op == Op::Covary && row.lhs == row.rhs);
     given.map(|(_, row)| row.lhs).collect()
 }

@@ -38,8 +38,19 @@ impl Margin {
     pub fn new(values: &[f64], levels: &[f64], covariates: &Matrix, name: &str) -> Result<Self> {
         let category = |x: &f64| if x.is_nan() { ABSENT } else { levels.partition_point(|level| level < x) };
         let thresholds = levels.len().saturating_sub(1);
-        let mut margin = Self { category: values.iter().map(category).collect(), parameters: Vec::new(), thresholds, linear: vec![0.0; values.len()], influence: Mat::new() };
-        let failure = || error!(Data, "the regression of {name} on the covariates has no solution: they are collinear, or they predict it perfectly.");
+        let mut margin = Self {
+            category: values.iter().map(category).collect(),
+            parameters: Vec::new(),
+            thresholds,
+            linear: vec![0.0; values.len()],
+            influence: Mat::new(),
+        };
+        let failure = || {
+            error!(
+                Data,
+                "the regression of {name} on the covariates has no solution: they are collinear, or they predict it perfectly."
+            )
+        };
         if thresholds == 0 {
             margin.regress(values, covariates).ok_or_else(failure)?;
         } else {
@@ -65,9 +76,12 @@ impl Margin {
 
     fn regress(&mut self, values: &[f64], covariates: &Matrix) -> Option<()> {
         let rows: Vec<usize> = self.present().collect();
-        let design = Mat::from_fn(rows.len(), covariates.ncols() + 1, |at, j| if j == 0 { 1.0 } else { covariates[(rows[at], j - 1)] });
+        let design = Mat::from_fn(rows.len(), covariates.ncols() + 1, |at, j| {
+            if j == 0 { 1.0 } else { covariates[(rows[at], j - 1)] }
+        });
         let mut residuals: Vec<f64> = rows.iter().map(|&row| values[row]).collect();
-        self.parameters = Cholesky::regular(linalg::gram(design.as_ref()))?.solve_vector(&linalg::transpose_times(&design, &residuals));
+        self.parameters = Cholesky::regular(linalg::gram(design.as_ref()))?
+            .solve_vector(&linalg::transpose_times(&design, &residuals));
         add_scaled(&mut residuals, -1.0, &linalg::times(&design, &self.parameters));
         self.parameters.push(dot(&residuals, &residuals) / rows.len() as f64);
         let sd = self.sd();
@@ -79,7 +93,11 @@ impl Margin {
         let mut counts = vec![0.0; levels.len()];
         self.present().for_each(|row| counts[self.category[row]] += 1.0);
         if let Some(empty) = counts.iter().position(|&count| count == 0.0) {
-            return Err(error!(Data, "no row in use has category {} of {name}, so a threshold is undetermined. Merge that category with a neighbour.", levels[empty]));
+            return Err(error!(
+                Data,
+                "no row in use has category {} of {name}, so a threshold is undetermined. Merge that category with a neighbour.",
+                levels[empty]
+            ));
         }
         let (total, mut below) = (counts.iter().sum::<f64>(), 0.0);
         for count in &counts[..self.thresholds] {
@@ -93,7 +111,13 @@ impl Margin {
     fn fit_probit(&mut self, covariates: &Matrix) -> Result<bool> {
         self.parameters.resize(self.thresholds + covariates.ncols(), 0.0);
         let likelihood = |margin: &Self| {
-            let term = |row| if let Observation::Between { low, high } = margin.observation(row, margin.category[row]) { between(low, high).ln() } else { 0.0 };
+            let term = |row| {
+                if let Observation::Between { low, high } = margin.observation(row, margin.category[row]) {
+                    between(low, high).ln()
+                } else {
+                    0.0
+                }
+            };
             margin.present().map(term).sum::<f64>()
         };
         let mut best = likelihood(self);
@@ -128,8 +152,16 @@ impl Margin {
         if self.thresholds == 0 {
             return Observation::At(self.linear[row]);
         }
-        let low = if category == 0 { f64::NEG_INFINITY } else { self.parameters[category - 1] - self.linear[row] };
-        Observation::Between { low, high: if category == self.thresholds { f64::INFINITY } else { self.parameters[category] - self.linear[row] } }
+        let low =
+            if category == 0 { f64::NEG_INFINITY } else { self.parameters[category - 1] - self.linear[row] };
+        Observation::Between {
+            low,
+            high: if category == self.thresholds {
+                f64::INFINITY
+            } else {
+                self.parameters[category] - self.linear[row]
+            },
+        }
     }
 
     /// Turns a log-likelihood's slopes in one row's observation into slopes in the parameters: those
@@ -152,7 +184,8 @@ impl Margin {
         let mut scores = Mat::zeros(self.category.len(), self.parameters.len());
         for row in self.present() {
             let slopes = match self.observation(row, self.category[row]) {
-                Observation::Between { low, high } => [-normal_pdf(low), normal_pdf(high)].map(|density| density / between(low, high).max(1e-300)),
+                Observation::Between { low, high } => [-normal_pdf(low), normal_pdf(high)]
+                    .map(|density| density / between(low, high).max(1e-300)),
                 Observation::At(z) => [-z, 0.0],
             };
             self.chain(row, slopes, covariates, |j, slope| scores[(row, j)] = slope);

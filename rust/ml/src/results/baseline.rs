@@ -32,7 +32,17 @@ pub fn table(model: &Table) -> Table {
                 table.free_rows.push(table.rows.len());
                 Status::Free(table.free_rows.len() - 1)
             });
-            table.rows.push(Row { lhs, op, rhs, group, status, value: f64::NAN, label: None, line: 0, modified: false });
+            table.rows.push(Row {
+                lhs,
+                op,
+                rhs,
+                group,
+                status,
+                value: f64::NAN,
+                label: None,
+                line: 0,
+                modified: false,
+            });
         };
         for v in 0..p {
             let is_exogenous = exogenous.contains(&v);
@@ -51,6 +61,13 @@ pub fn table(model: &Table) -> Table {
 impl MlFit {
     pub(crate) fn baseline(&self) -> Result<Self> {
         let table = Arc::new(table(&self.objective.table));
-        Self::with_targets(&table, Group::all(&table)?, self.objective.targets.clone(), &self.options, None, &mut Solution::blank(&table))
+        Self::with_targets(
+            &table,
+            Group::all(&table)?,
+            self.objective.targets.clone(),
+            &self.options,
+            None,
+            &mut Solution::blank(&table),
+        )
     }
 }

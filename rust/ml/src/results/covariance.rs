@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use faer::Mat;
+use pacm_core::Result;
 use pacm_core::kernels::{add_scaled, dot};
 use pacm_core::linalg::{self, Matrix};
 use pacm_core::sample::Sample;
 use pacm_core::sparse::{Sparse, compact, extend_scaled};
-use pacm_core::Result;
 use pacm_model::paths::VarianceGradients;
 use pacm_model::solution::Linearized;
 use pacm_model::table::Status;
@@ -51,7 +51,9 @@ impl MlFit {
     pub(crate) fn observed_root(&self) -> Result<Option<Arc<Matrix>>> {
         if self.observed.get().is_none() {
             let hessian = self.objective.hessian(&self.minimum.x, &self.scales)?;
-            let _ = self.observed.set(hessian.and_then(|hessian| inverse_root(hessian, &self.binding())).map(Arc::new));
+            let _ = self
+                .observed
+                .set(hessian.and_then(|hessian| inverse_root(hessian, &self.binding())).map(Arc::new));
         }
         Ok(self.observed.get().cloned().flatten())
     }
@@ -67,36 +69,71 @@ impl MlFit {
 
     pub fn uncertainty(&self, samples: &[Sample], values: &[f64], errors: Errors) -> Result<MlUncertainty> {
         let observed = errors == Errors::HuberWhite || self.options.fiml;
-        let mut root = if !self.minimum.converged { None } else if observed { self.observed_root()? } else { self.expected_root()? };
+        let mut root = if !self.minimum.converged {
+            None
+        } else if observed {
+            self.observed_root()?
+        } else {
+            self.expected_root()?
+        };
         if let Some(bread) = root.as_ref().filter(|_| errors != Errors::Standard) {
             let meat = linalg::semidefinite_root(self.meat(samples, errors)?, 1e-14).0;
-            root = Some(Arc::new(linalg::product(meat.transpose(), linalg::gram(bread.as_ref().as_ref()).as_ref())));
+            root = Some(Arc::new(linalg::product(
+                meat.transpose(),
+                linalg::gram(bread.as_ref().as_ref()).as_ref(),
+            )));
         }
         let (table, groups) = (self.objective.table.clone(), &self.objective.groups);
-        let variances = groups.iter().map(|group| VarianceGradients::new(&group.paths, values)).collect::<Result<_>>()?;
-        Ok(MlUncertainty { derived: self.derived_gradients(values)?, table, root, divisor: self.divisor(), variances })
+        let variances =
+            groups.iter().map(|group| VarianceGradients::new(&group.paths, values)).collect::<Result<_>>()?;
+        Ok(MlUncertainty {
+            derived: self.derived_gradients(values)?,
+            table,
+            root,
+            divisor: self.divisor(),
+            variances,
+        })
     }
 
     /// Each ordered variable's variance, given the covariates, stays at one over its squared scale factor.
     fn derived_gradients(&self, values: &[f64]) -> Result<FxHashMap<usize, Sparse>> {
         let (table, mut gradients) = (&self.objective.table, FxHashMap::default());
         for (index, group) in self.objective.groups.iter().enumerate() {
-            let rows: Vec<usize> = table.rows_of(index).filter(|entry| entry.1.status == Status::Derived).map(|entry| entry.0).collect();
+            let rows: Vec<usize> = table
+                .rows_of(index)
+                .filter(|entry| entry.1.status == Status::Derived)
+                .map(|entry| entry.0)
+                .collect();
             if rows.is_empty() {
                 continue;
             }
-            let conditional: Vec<f64> = table.rows.iter().zip(values).map(|(row, &value)| if row.status == Status::Given { 0.0 } else { value }).collect();
+            let conditional: Vec<f64> = table
+                .rows
+                .iter()
+                .zip(values)
+                .map(|(row, &value)| if row.status == Status::Given { 0.0 } else { value })
+                .collect();
             let variances = VarianceGradients::new(&group.paths, &conditional)?;
             let condition = |&row: &usize| {
-                let scale = table.rows_of(index).filter(|(_, other)| other.op == Op::Scale && other.lhs == table.rows[row].lhs);
-                [variances.of(table.rows[row].lhs), scale.map(|(at, _)| (at, 2.0 * values[at].powi(-3))).collect()].concat()
+                let scale = table
+                    .rows_of(index)
+                    .filter(|(_, other)| other.op == Op::Scale && other.lhs == table.rows[row].lhs);
+                [
+                    variances.of(table.rows[row].lhs),
+                    scale.map(|(at, _)| (at, 2.0 * values[at].powi(-3))).collect(),
+                ]
+                .concat()
             };
             let conditions: Vec<Sparse> = rows.iter().map(condition).collect();
-            let own = Mat::from_fn(rows.len(), rows.len(), |a, b| conditions[a].iter().filter(|entry| entry.0 == rows[b]).map(|entry| entry.1).sum());
+            let own = Mat::from_fn(rows.len(), rows.len(), |a, b| {
+                conditions[a].iter().filter(|entry| entry.0 == rows[b]).map(|entry| entry.1).sum()
+            });
             let Some(inverse) = linalg::inverse(&own) else { continue };
             for (a, &row) in rows.iter().enumerate() {
                 let mut gradient = Sparse::new();
-                (0..rows.len()).filter(|&b| inverse[(a, b)] != 0.0).for_each(|b| extend_scaled(&mut gradient, -inverse[(a, b)], &conditions[b]));
+                (0..rows.len())
+                    .filter(|&b| inverse[(a, b)] != 0.0)
+                    .for_each(|b| extend_scaled(&mut gradient, -inverse[(a, b)], &conditions[b]));
                 gradient.retain(|entry| table.rows[entry.0].free().is_some());
                 gradients.insert(row, compact(gradient));
             }
@@ -110,10 +147,18 @@ impl MlUncertainty {
         let table = &self.table;
         match table.rows.get(slot) {
             Some(row) if let Some(free) = row.free() => out.push((free, weight)),
-            Some(_) => self.derived.get(&slot).into_iter().flatten().for_each(|&(row, slope)| self.add(row, weight * slope, out)),
+            Some(_) => self
+                .derived
+                .get(&slot)
+                .into_iter()
+                .flatten()
+                .for_each(|&(row, slope)| self.add(row, weight * slope, out)),
             None => {
                 let variable = (slot - table.rows.len()) % table.names.len();
-                self.variances[table.group_of(slot)].of(variable).into_iter().for_each(|(row, slope)| self.add(row, weight * slope, out));
+                self.variances[table.group_of(slot)]
+                    .of(variable)
+                    .into_iter()
+                    .for_each(|(row, slope)| self.add(row, weight * slope, out));
             }
         }
     }
@@ -125,9 +170,13 @@ impl Linearized for MlUncertainty {
     fn image(&self, gradient: &Sparse) -> Vec<f64> {
         let mut free = Sparse::new();
         gradient.iter().for_each(|&(slot, weight)| self.add(slot, weight, &mut free));
-        let Some(root) = self.root.as_ref().filter(|_| !free.is_empty()) else { return vec![f64::NAN; usize::from(!free.is_empty())] };
+        let Some(root) = self.root.as_ref().filter(|_| !free.is_empty()) else {
+            return vec![f64::NAN; usize::from(!free.is_empty())];
+        };
         let mut image = vec![0.0; root.nrows()];
-        compact(free).into_iter().for_each(|(j, weight)| add_scaled(&mut image, weight, root.col_as_slice(j)));
+        compact(free)
+            .into_iter()
+            .for_each(|(j, weight)| add_scaled(&mut image, weight, root.col_as_slice(j)));
         image
     }
 

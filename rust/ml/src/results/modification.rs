@@ -5,8 +5,8 @@ use std::sync::Arc;
 use faer::Mat;
 use pacm_core::frame::Frame;
 use pacm_core::kernels::dot;
-use pacm_core::linalg;
-use pacm_core::{Result, bail, runtime};
+use pacm_core::linalg::{self, Matrix};
+use pacm_core::{Result, error, runtime};
 use pacm_model::paths::Paths;
 use pacm_model::table::Status;
 use pacm_model::{Op, Table};
@@ -15,6 +15,8 @@ use rustc_hash::FxHashSet;
 use super::row_scores::by_parameter;
 use crate::derivative::Derivative;
 use crate::fit::MlFit;
+use crate::loss::State;
+use crate::metric::inverse_root;
 use crate::objective::{Group, Objective};
 
 /// Past this many operations, only the candidates with the steepest slopes get their exact index.
@@ -25,7 +27,8 @@ type Candidate = (usize, Op, usize);
 /// The parameters that could be freed in one group, and the variables that take part in regressions.
 fn candidates(table: &Table, group: usize) -> (Vec<Candidate>, Vec<usize>) {
     let (count, p) = (table.names.len(), table.observed);
-    let (mut indicator, mut measured, mut structural) = (vec![false; count], vec![false; count], vec![false; count]);
+    let (mut indicator, mut measured, mut structural) =
+        (vec![false; count], vec![false; count], vec![false; count]);
     let key = |lhs: usize, op: Op, rhs: usize| match op {
         Op::Covary => (lhs.min(rhs), op, lhs.max(rhs)),
         Op::Measure => (rhs, Op::Regress, lhs),
@@ -43,59 +46,138 @@ fn candidates(table: &Table, group: usize) -> (Vec<Candidate>, Vec<usize>) {
         }
     }
     let modelled: Vec<usize> = (0..p).filter(|v| table.exogenous.binary_search(v).is_err()).collect();
-    let (latent, structural): (Vec<usize>, Vec<usize>) = ((p..count).collect(), (0..count).filter(|&v| structural[v]).collect());
-    let loadings = latent.iter().filter(|&&f| measured[f]).flat_map(|&f| (0..p).filter(|&v| indicator[v]).map(move |v| (f, Op::Measure, v)));
-    let covariances = [&modelled, &latent].into_iter().flat_map(|set| set.iter().enumerate().flat_map(|(at, &a)| set[at + 1..].iter().map(move |&b| (a, Op::Covary, b))));
-    let outcomes = structural.iter().filter(|&&y| table.exogenous.binary_search(&y).is_err() || table.thresholds.iter().all(|&count| count == 0));
-    let paths = outcomes.flat_map(|&y| structural.iter().filter(move |&&x| x != y).map(move |&x| (y, Op::Regress, x)));
-    list.extend(loadings.chain(covariances).chain(paths).filter(|&(lhs, op, rhs)| !present.contains(&key(lhs, op, rhs))));
+    let (latent, structural): (Vec<usize>, Vec<usize>) =
+        ((p..count).collect(), (0..count).filter(|&v| structural[v]).collect());
+    let loadings = latent
+        .iter()
+        .filter(|&&f| measured[f])
+        .flat_map(|&f| (0..p).filter(|&v| indicator[v]).map(move |v| (f, Op::Measure, v)));
+    let covariances = [&modelled, &latent].into_iter().flat_map(|set| {
+        set.iter().enumerate().flat_map(|(at, &a)| set[at + 1..].iter().map(move |&b| (a, Op::Covary, b)))
+    });
+    let outcomes = structural.iter().filter(|&&y| {
+        table.exogenous.binary_search(&y).is_err() || table.thresholds.iter().all(|&count| count == 0)
+    });
+    let paths = outcomes
+        .flat_map(|&y| structural.iter().filter(move |&&x| x != y).map(move |&x| (y, Op::Regress, x)));
+    list.extend(
+        loadings
+            .chain(covariances)
+            .chain(paths)
+            .filter(|&(lhs, op, rhs)| !present.contains(&key(lhs, op, rhs))),
+    );
     (list, structural)
 }
 
 impl MlFit {
+    /// The same minimum with room for any candidate: every structural variable is inner, since an
+    /// arrow may start there, and covariates' moments are free, since an arrow into one moves them.
+    fn widened(&self, structural: &[Vec<usize>]) -> Result<(Objective, Vec<f64>)> {
+        let (mut table, mut x) = ((*self.objective.table).clone(), self.minimum.x.clone());
+        let conditional = table.thresholds.iter().any(|&count| count > 0);
+        for (index, row) in
+            table.rows.iter_mut().enumerate().filter(|entry| entry.1.status == Status::Given && !conditional)
+        {
+            row.status = Status::Free(x.len());
+            table.free_rows.push(index);
+            x.push(self.objective.base[index]);
+        }
+        let groups = (0..table.groups())
+            .map(|group| Ok(Group::new(&table, group, Paths::with_inner(&table, group, &structural[group])?)))
+            .collect::<Result<_>>()?;
+        Ok((Objective { table: Arc::new(table), groups: Arc::new(groups), ..self.objective.clone() }, x))
+    }
+
     pub fn modification_indices(&self) -> Result<Frame> {
-        let (table, q, n) = (&self.objective.table, self.objective.parameters(), self.objective.total_n());
-        let Some(root) = self.expected_root()?.filter(|_| self.minimum.converged) else {
-            bail!(Identification, "modification indices need a converged fit with a regular information matrix.");
+        let (table, n) = (&self.objective.table, self.objective.total_n());
+        let (lists, structural): (Vec<_>, Vec<_>) =
+            (0..table.groups()).map(|group| candidates(table, group)).unzip();
+        let (objective, x) = self.widened(&structural)?;
+        let unusable = || {
+            error!(
+                Identification,
+                "modification indices need a converged fit with a regular information matrix."
+            )
         };
-        let (lists, structural): (Vec<_>, Vec<_>) = (0..table.groups()).map(|group| candidates(table, group)).unzip();
-        // A new arrow may start at any structural variable, so all of those become inner.
-        let groups = (0..table.groups()).map(|group| Ok(Group::new(table, group, Paths::with_inner(table, group, &structural[group])?))).collect::<Result<_>>()?;
-        let wide = Self { objective: Objective { groups: Arc::new(groups), ..self.objective.clone() }, ..self.clone() };
-        let (point, mut frame) = (wide.point(true)?, Frame::new(&["lhs", "op", "rhs"], &["group", "mi", "epc"]));
+        let (point, q) =
+            (objective.at(&x, true)?.filter(|_| self.minimum.converged).ok_or_else(unusable)?, x.len());
+        let mut information = Mat::zeros(q, q);
+        for (index, group) in objective.groups.iter().enumerate() {
+            let between = cross_information(&objective, index, &point.states[index], &group.derivatives)?;
+            information += by_parameter(&between, &group.derivatives, q);
+        }
+        let root = inverse_root(information, &objective.gradients_of(&x, &self.minimum.active))
+            .ok_or_else(unusable)?;
+        let mut frame = Frame::new(&["lhs", "op", "rhs"], &["group", "mi", "epc"]);
         for (index, list) in lists.into_iter().enumerate() {
-            let (group, target, state, share) = (&wide.objective.groups[index], &self.objective.targets[index], &point.states[index], self.objective.share(index));
-            let all: Vec<Derivative> = list.iter().enumerate().map(|(at, &(lhs, op, rhs))| Derivative::new(&group.paths, at, lhs, op, rhs)).collect();
-            let (curvature, mut slopes) = (state.curvature(target), Vec::new());
-            state.slopes(target, &all, |_, slope| slopes.push(self.objective.weights[index] * slope));
-            let own = |d: &Derivative| {
-                let mut total = curvature.columns(&[*d]).map_or(0.0, |column| linalg::inner(&column, &column));
-                curvature.closed_form(d, &[*d], |_, value| total += value);
-                share * total
-            };
-            let mut chosen: Vec<(Derivative, f64)> = all.iter().map(|d| (*d, own(d))).filter(|entry| entry.1 > 0.0).collect();
-            let steepness = |entry: &(Derivative, f64)| slopes[entry.0.parameter].powi(2) / entry.1;
+            let (paths, target, state) =
+                (&objective.groups[index].paths, &objective.targets[index], &point.states[index]);
+            let all: Vec<Derivative> = list
+                .iter()
+                .enumerate()
+                .map(|(at, &(lhs, op, rhs))| Derivative::new(paths, at, lhs, op, rhs))
+                .collect();
+            let (mut slopes, mut own) = (Vec::new(), vec![0.0; all.len()]);
+            state.slopes(target, &all, |_, slope| slopes.push(objective.weights[index] * slope));
+            state.expected_curvatures(target, |weight, curvature| {
+                for (d, own) in all.iter().zip(&mut own) {
+                    let mut total =
+                        curvature.columns(&[*d]).map_or(0.0, |column| linalg::inner(&column, &column));
+                    curvature.closed_form(d, &[*d], |_, value| total += value);
+                    *own += weight * objective.share(index) * total;
+                }
+            })?;
+            let mut chosen: Vec<Derivative> = all.into_iter().filter(|d| own[d.parameter] > 0.0).collect();
+            let steepness = |d: &Derivative| slopes[d.parameter].powi(2) / own[d.parameter];
             chosen.sort_by(|a, b| steepness(b).total_cmp(&steepness(a)));
             chosen.truncate(((BUDGET / (q * q + 1) as f64) as usize).max(1000));
-            let free_columns = curvature.columns(&group.derivatives).map(|columns| by_parameter(&columns, &group.derivatives, q));
-            for chunk in chosen.chunks(512) {
-                runtime::checkpoint()?;
-                let (derivatives, mut cross): (Vec<Derivative>, _) = (chunk.iter().map(|entry| entry.0).collect(), Mat::zeros(q, chunk.len()));
-                derivatives.iter().enumerate().for_each(|(at, d)| curvature.closed_form(d, &group.derivatives, |free, value| cross[(free.parameter, at)] += share * value));
-                if let Some((free, new)) = free_columns.as_ref().zip(curvature.columns(&derivatives)) {
-                    linalg::add_product(cross.as_mut(), share, free.transpose(), new.as_ref());
-                }
-                let absorbed = linalg::product(root.as_ref().as_ref(), cross.as_ref());
-                for (at, &(d, own)) in chunk.iter().enumerate() {
-                    let (left, slope, (lhs, op, rhs)) = (own - dot(absorbed.col_as_slice(at), absorbed.col_as_slice(at)), slopes[d.parameter], list[d.parameter]);
-                    // With nothing left, freeing the parameter would leave the model unidentified.
-                    if left > 1e-9 * own {
-                        let (lhs, rhs) = table.sides(&pacm_model::Row { lhs, op, rhs, ..table.rows[0].clone() });
-                        frame.push(&[&lhs, op.symbol(), &rhs], &[index as f64, n * slope * slope / left, -slope / left]);
-                    }
+            let absorbed = linalg::product(
+                root.as_ref(),
+                cross_information(&objective, index, state, &chosen)?.as_ref(),
+            );
+            for (at, candidate) in chosen.iter().map(|d| d.parameter).enumerate() {
+                let (left, slope, (lhs, op, rhs)) = (
+                    own[candidate] - dot(absorbed.col_as_slice(at), absorbed.col_as_slice(at)),
+                    slopes[candidate],
+                    list[candidate],
+                );
+                // With nothing left, freeing the parameter would leave the model unidentified.
+                if left > 1e-9 * own[candidate] {
+                    let (lhs, rhs) = table.sides(&pacm_model::Row { lhs, op, rhs, ..table.rows[0].clone() });
+                    frame.push(
+                        &[&lhs, op.symbol(), &rhs],
+                        &[index as f64, n * slope * slope / left, -slope / left],
+                    );
                 }
             }
         }
         Ok(frame)
     }
+}
+
+/// One group's expected information between the free parameters and each of `others`.
+fn cross_information(
+    objective: &Objective,
+    index: usize,
+    state: &State,
+    others: &[Derivative],
+) -> Result<Matrix> {
+    let (free, q) = (&objective.groups[index].derivatives, objective.parameters());
+    let mut cross = Mat::zeros(q, others.len());
+    state.expected_curvatures(&objective.targets[index], |weight, curvature| {
+        let weight = weight * objective.share(index);
+        for (at, d) in others.iter().enumerate() {
+            let column = cross.col_as_slice_mut(at);
+            curvature.closed_form(d, free, |free, value| column[free.parameter] += weight * value);
+        }
+        if let Some(columns) = curvature.columns(free).map(|columns| by_parameter(&columns, free, q)) {
+            for chunk in runtime::ranges(others.len(), 512) {
+                let part = cross.as_mut().subcols_mut(chunk.start, chunk.len());
+                curvature.columns(&others[chunk]).into_iter().zip([part]).for_each(|(new, part)| {
+                    linalg::add_product(part, weight, columns.transpose(), new.as_ref())
+                });
+            }
+        }
+    })?;
+    Ok(cross)
 }

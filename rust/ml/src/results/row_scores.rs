@@ -19,9 +19,14 @@ const CHUNK: usize = 1024;
 /// The matrix that takes a centred row to its projection on the fixed covariates, if there are any.
 pub fn projection(cov: &Matrix, covariates: &[usize]) -> Option<Matrix> {
     let all: Vec<usize> = (0..cov.nrows()).collect();
-    let factor = Cholesky::new(linalg::select(cov, covariates, covariates)).filter(|_| !covariates.is_empty())?;
-    let (slopes, mut projection) = (factor.solve(linalg::select(cov, covariates, &all)), Mat::zeros(all.len(), all.len()));
-    covariates.iter().enumerate().for_each(|(at, &x)| projection.as_mut().row_mut(x).copy_from(slopes.row(at)));
+    let factor =
+        Cholesky::new(linalg::select(cov, covariates, covariates)).filter(|_| !covariates.is_empty())?;
+    let (slopes, mut projection) =
+        (factor.solve(linalg::select(cov, covariates, &all)), Mat::zeros(all.len(), all.len()));
+    covariates
+        .iter()
+        .enumerate()
+        .for_each(|(at, &x)| projection.as_mut().row_mut(x).copy_from(slopes.row(at)));
     Some(projection)
 }
 
@@ -36,10 +41,21 @@ pub fn deviations(sample: &Sample, centre: &[f64], mut visit: impl FnMut(Matrix)
 }
 
 /// Adds `sign` times each derivative's quadratic and linear terms. `images` holds `U' W d` for each row.
-fn add_terms(scores: &mut Matrix, sign: f64, images: &Matrix, derivatives: &[Derivative], matrices: &Matrices) {
+fn add_terms(
+    scores: &mut Matrix,
+    sign: f64,
+    images: &Matrix,
+    derivatives: &[Derivative],
+    matrices: &Matrices,
+) {
     for d in derivatives {
         let (factor, shift) = (sign * d.factor, sign * d.shift(&matrices.inner_mean));
-        update(scores.col_as_slice_mut(d.parameter), images.col_as_slice(d.x), images.col_as_slice(d.y), |sum, x, y| sum + x * (factor * y + shift));
+        update(
+            scores.col_as_slice_mut(d.parameter),
+            images.col_as_slice(d.x),
+            images.col_as_slice(d.y),
+            |sum, x, y| sum + x * (factor * y + shift),
+        );
     }
 }
 
@@ -54,7 +70,11 @@ impl MlFit {
                 (State::Normal { matrices, weight, .. }, _) => (matrices, weight),
                 (State::Weighted(point), Loss::Weighted(loss)) => {
                     let pulled = loss.weigh(by_parameter(&loss.jacobian(point, derivatives), derivatives, q));
-                    linalg::add_gram_lower(meat.as_mut(), weight * target.n.powi(2), linalg::product(loss.statistics.influence.as_ref(), pulled.as_ref()).as_ref());
+                    linalg::add_gram_lower(
+                        meat.as_mut(),
+                        weight * target.n.powi(2),
+                        linalg::product(loss.statistics.influence.as_ref(), pulled.as_ref()).as_ref(),
+                    );
                     continue;
                 }
                 _ => unreachable!("a state belongs to its target"),
@@ -62,24 +82,51 @@ impl MlFit {
             let (p, precision) = (target.variances.len(), own.dense(target.variances.len()));
             let widened = Widened::new(&precision, matrices).0;
             if let Loss::Fiml(patterns) = &target.loss {
-                incomplete_scores(patterns, matrices, &precision, &widened, derivatives, q, |scores| linalg::add_gram_lower(meat.as_mut(), weight, scores.as_ref()))?;
+                incomplete_scores(patterns, matrices, &precision, &widened, derivatives, q, |scores| {
+                    linalg::add_gram_lower(meat.as_mut(), weight, scores.as_ref())
+                })?;
                 continue;
             }
             let (sample, about_model) = (&samples[index], errors == Errors::HuberWhite);
-            let centre = if about_model && target.mean.is_some() { matrices.mean() } else { sample.mean.clone().unwrap_or_default() };
+            let centre = if about_model && target.mean.is_some() {
+                matrices.mean()
+            } else {
+                sample.mean.clone().unwrap_or_default()
+            };
             let fixed = projection(&target.cov, &covariates(&objective.table)).filter(|_| !about_model);
-            let extra = matches!(own, Weight::Identity).then(|| by_parameter(&variance_columns(&basis(matrices), derivatives), derivatives, q));
+            let extra = matches!(own, Weight::Identity)
+                .then(|| by_parameter(&variance_columns(&basis(matrices), derivatives), derivatives, q));
             let mut sums = vec![0.0; q];
             deviations(sample, &centre, |rows| {
                 let mut scores = Mat::zeros(rows.nrows(), q);
-                let fitted = fixed.as_ref().map(|projection| linalg::product(rows.as_ref(), projection.as_ref()));
-                for (rows, sign) in [(Some(&rows), 1.0), (fitted.as_ref(), -1.0)].into_iter().filter_map(|(rows, sign)| Some((rows?, sign))) {
-                    add_terms(&mut scores, sign, &linalg::product(rows.as_ref(), widened.as_ref().subrows(0, p)), derivatives, matrices);
+                let fitted =
+                    fixed.as_ref().map(|projection| linalg::product(rows.as_ref(), projection.as_ref()));
+                for (rows, sign) in [(Some(&rows), 1.0), (fitted.as_ref(), -1.0)]
+                    .into_iter()
+                    .filter_map(|(rows, sign)| Some((rows?, sign)))
+                {
+                    add_terms(
+                        &mut scores,
+                        sign,
+                        &linalg::product(rows.as_ref(), widened.as_ref().subrows(0, p)),
+                        derivatives,
+                        matrices,
+                    );
                     let squares = || Mat::from_fn(rows.nrows(), p, |i, j| rows[(i, j)].powi(2));
-                    extra.iter().for_each(|extra| linalg::add_product(scores.as_mut(), sign * std::f64::consts::FRAC_1_SQRT_2, squares().as_ref(), extra.as_ref()));
+                    extra.iter().for_each(|extra| {
+                        linalg::add_product(
+                            scores.as_mut(),
+                            sign * std::f64::consts::FRAC_1_SQRT_2,
+                            squares().as_ref(),
+                            extra.as_ref(),
+                        )
+                    });
                 }
                 for d in derivatives.iter().filter(|_| about_model) {
-                    scores.col_as_slice_mut(d.parameter).iter_mut().for_each(|score| *score -= d.factor * widened[(d.x, d.y)]);
+                    scores
+                        .col_as_slice_mut(d.parameter)
+                        .iter_mut()
+                        .for_each(|score| *score -= d.factor * widened[(d.x, d.y)]);
                 }
                 (0..q).for_each(|j| sums[j] += sum_about(scores.col_as_slice(j), 0.0));
                 linalg::add_gram_lower(meat.as_mut(), weight, scores.as_ref());
@@ -96,7 +143,10 @@ impl MlFit {
 /// Adds up the columns of derivatives that share a parameter.
 pub fn by_parameter(columns: &Matrix, derivatives: &[Derivative], q: usize) -> Matrix {
     let mut out = Mat::zeros(columns.nrows(), q);
-    derivatives.iter().enumerate().for_each(|(at, d)| add_scaled(out.col_as_slice_mut(d.parameter), 1.0, columns.col_as_slice(at)));
+    derivatives
+        .iter()
+        .enumerate()
+        .for_each(|(at, d)| add_scaled(out.col_as_slice_mut(d.parameter), 1.0, columns.col_as_slice(at)));
     out
 }
 
@@ -117,15 +167,28 @@ fn incomplete_scores(
             let mut centre = vec![0.0; q];
             for d in derivatives.iter().filter(|d| d.factor != 0.0) {
                 let (x, y, m) = (widened.col_as_slice(d.x), widened.col_as_slice(d.y), missing.len());
-                let lost: f64 = (0..m).map(|a| x[missing[a]] * (0..m).map(|b| conditional[a * m + b] * y[missing[b]]).sum::<f64>()).sum();
+                let lost: f64 = (0..m)
+                    .map(|a| {
+                        x[missing[a]] * (0..m).map(|b| conditional[a * m + b] * y[missing[b]]).sum::<f64>()
+                    })
+                    .sum();
                 centre[d.parameter] += d.factor * (x[d.y] - lost);
             }
             expected.push((rows.ncols(), centre));
         });
-        let filled = filled.ok_or_else(|| error!(Internal, "a pattern's covariance is not positive definite at the minimum"))?;
-        let centres: Vec<&Vec<f64>> = expected.iter().flat_map(|(count, centre)| std::iter::repeat_n(centre, *count)).collect();
+        let filled = filled.ok_or_else(|| {
+            error!(Internal, "a pattern's covariance is not positive definite at the minimum")
+        })?;
+        let centres: Vec<&Vec<f64>> =
+            expected.iter().flat_map(|(count, centre)| std::iter::repeat_n(centre, *count)).collect();
         let mut scores = Mat::from_fn(centres.len(), q, |row, j| -centres[row][j]);
-        add_terms(&mut scores, 1.0, &linalg::product(filled.transpose(), widened.as_ref().subrows(0, filled.nrows())), derivatives, matrices);
+        add_terms(
+            &mut scores,
+            1.0,
+            &linalg::product(filled.transpose(), widened.as_ref().subrows(0, filled.nrows())),
+            derivatives,
+            matrices,
+        );
         visit(scores);
     }
     Ok(())

@@ -55,9 +55,11 @@ pub(super) fn add(table: &mut Table, draft: &mut Draft) -> Result<()> {
         return Ok(());
     }
     let roles = roles(table, draft);
-    let is_exogenous = |&v: &usize| roles[v].predictor && !roles[v].outcome && roles[v].loadings == 0 && !roles[v].modelled;
+    let is_exogenous =
+        |&v: &usize| roles[v].predictor && !roles[v].outcome && roles[v].loadings == 0 && !roles[v].modelled;
     table.exogenous = (0..table.observed).filter(is_exogenous).collect();
-    table.has_means = table.layout.meanstructure || table.layout.growth || roles.iter().any(|role| role.intercept);
+    table.has_means =
+        table.layout.meanstructure || table.layout.growth || roles.iter().any(|role| role.intercept);
     // Variables brought in only as instruments get no parameters.
     let stated = |&v: &usize| table.lines[v] > 0 && table.exogenous.binary_search(&v).is_err();
     let modelled: Vec<usize> = (0..table.names.len()).filter(stated).collect();
@@ -99,17 +101,30 @@ fn add_thresholds(table: &Table, draft: &mut Draft) -> Result<()> {
     for row in draft.rows.iter().filter(|row| matches!(row.op, Op::Threshold | Op::Scale)) {
         let (name, available) = (&table.names[row.lhs], table.thresholds.get(row.lhs).copied().unwrap_or(0));
         if available == 0 {
-            pacm_core::bail!(Model, "line {}: {} applies to ordered variables. Name {name} in ordered=, with method=\"wlsmv\".", row.line, row.op.symbol());
+            pacm_core::bail!(
+                Model,
+                "line {}: {} applies to ordered variables. Name {name} in ordered=, with method=\"wlsmv\".",
+                row.line,
+                row.op.symbol()
+            );
         }
         if row.op == Op::Threshold {
             if row.rhs >= available {
-                pacm_core::bail!(Model, "line {}: {name} has {} categories, so it has no threshold t{}.", row.line, available + 1, row.rhs + 1);
+                pacm_core::bail!(
+                    Model,
+                    "line {}: {name} has {} categories, so it has no threshold t{}.",
+                    row.line,
+                    available + 1,
+                    row.rhs + 1
+                );
             }
             stated.insert((row.lhs, row.rhs));
         }
     }
     for (v, &count) in table.thresholds.iter().enumerate() {
-        (0..count).filter(|&t| !stated.contains(&(v, t))).for_each(|t| draft.add(v, Op::Threshold, t, FREE, f64::NAN));
+        (0..count)
+            .filter(|&t| !stated.contains(&(v, t)))
+            .for_each(|t| draft.add(v, Op::Threshold, t, FREE, f64::NAN));
     }
     Ok(())
 }
@@ -117,7 +132,13 @@ fn add_thresholds(table: &Table, draft: &mut Draft) -> Result<()> {
 fn add_variances(table: &Table, draft: &mut Draft, roles: &[Role], modelled: &[usize]) {
     for &v in modelled.iter().filter(|&&v| !roles[v].variance) {
         let perfect = roles[v].formed || roles[v].lone;
-        draft.add(v, Op::Covary, v, if perfect { Status::Fixed } else { FREE }, if perfect { 0.0 } else { f64::NAN });
+        draft.add(
+            v,
+            Op::Covary,
+            v,
+            if perfect { Status::Fixed } else { FREE },
+            if perfect { 0.0 } else { f64::NAN },
+        );
     }
     for row in draft.rows.iter_mut().filter(|row| row.is_variance()) {
         if table.is_latent(row.lhs) && table.layout.std_lv {
@@ -130,7 +151,8 @@ fn add_variances(table: &Table, draft: &mut Draft, roles: &[Role], modelled: &[u
 
 fn add_covariances(table: &Table, draft: &mut Draft, roles: &[Role]) -> Result<()> {
     let covariances = draft.rows.iter().filter(|row| row.is_covariance());
-    let mut present: FxHashSet<(usize, usize)> = covariances.map(|row| (row.lhs.min(row.rhs), row.lhs.max(row.rhs))).collect();
+    let mut present: FxHashSet<(usize, usize)> =
+        covariances.map(|row| (row.lhs.min(row.rhs), row.lhs.max(row.rhs))).collect();
     let (latent, observed) = (table.observed..table.names.len(), 0..table.observed);
     let uncaused = |&v: &usize| !roles[v].outcome && roles[v].loadings == 0;
     let sources: Vec<usize> = latent.clone().filter(uncaused).collect();
@@ -141,20 +163,31 @@ fn add_covariances(table: &Table, draft: &mut Draft, roles: &[Role]) -> Result<(
     // PACM's first stage estimates these covariances whatever the structural model says.
     let sources = if pacm { [sources, predictors].concat() } else { sources };
     let exogenous = &table.exogenous;
-    check_size(draft.rows.len() + [sources.len(), sinks.len(), exogenous.len()].iter().map(|n| n * n / 2).sum::<usize>())?;
+    check_size(
+        draft.rows.len()
+            + [sources.len(), sinks.len(), exogenous.len()].iter().map(|n| n * n / 2).sum::<usize>(),
+    )?;
     let is_exogenous = |v: usize| exogenous.binary_search(&v).is_ok();
     for set in [&sources, &sinks] {
         for (position, &a) in set.iter().enumerate() {
             for &b in set[position + 1..].iter().filter(|&&b| !(is_exogenous(a) && is_exogenous(b))) {
                 if present.insert((a.min(b), a.max(b))) {
                     let zero = table.layout.orthogonal && table.is_latent(a) && table.is_latent(b);
-                    draft.add(a, Op::Covary, b, if zero { Status::Fixed } else { FREE }, if zero { 0.0 } else { f64::NAN });
+                    draft.add(
+                        a,
+                        Op::Covary,
+                        b,
+                        if zero { Status::Fixed } else { FREE },
+                        if zero { 0.0 } else { f64::NAN },
+                    );
                 }
             }
         }
     }
     for (position, &a) in exogenous.iter().enumerate() {
-        exogenous[position..].iter().for_each(|&b| draft.add(a, Op::Covary, b, exogenous_status(table), f64::NAN));
+        exogenous[position..]
+            .iter()
+            .for_each(|&b| draft.add(a, Op::Covary, b, exogenous_status(table), f64::NAN));
     }
     Ok(())
 }
@@ -166,7 +199,11 @@ fn exogenous_status(table: &Table) -> Status {
 fn add_means(table: &Table, draft: &mut Draft, roles: &[Role], modelled: &[usize]) {
     let (observed, latent) = modelled.split_at(modelled.partition_point(|&v| v < table.observed));
     for &v in observed.iter().chain(&table.exogenous).chain(latent).filter(|&&v| !roles[v].intercept) {
-        let free = if table.is_latent(v) { table.layout.growth } else { !table.layout.growth && table.thresholds[v] == 0 };
+        let free = if table.is_latent(v) {
+            table.layout.growth
+        } else {
+            !table.layout.growth && table.thresholds[v] == 0
+        };
         match table.exogenous.binary_search(&v) {
             Ok(_) if table.layout.fixed_x => draft.add(v, Op::Intercept, NONE, Status::Given, f64::NAN),
             _ if free => draft.add(v, Op::Intercept, NONE, FREE, f64::NAN),

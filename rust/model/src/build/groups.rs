@@ -28,8 +28,20 @@ fn kind(table: &Table, row: &Row) -> &'static str {
         Op::Threshold => "thresholds",
         Op::Intercept if latent => "means",
         Op::Intercept => "intercepts",
-        Op::Covary if row.lhs == row.rhs => if latent { "lv.variances" } else { "residuals" },
-        Op::Covary => if latent { "lv.covariances" } else { "residual.covariances" },
+        Op::Covary if row.lhs == row.rhs => {
+            if latent {
+                "lv.variances"
+            } else {
+                "residuals"
+            }
+        }
+        Op::Covary => {
+            if latent {
+                "lv.covariances"
+            } else {
+                "residual.covariances"
+            }
+        }
         Op::Scale | Op::Define => "",
     }
 }
@@ -42,17 +54,27 @@ pub(super) struct Sharing {
 
 impl Sharing {
     pub fn new(table: &Table, draft: &Draft) -> Result<Self> {
-        let mut kinds: Vec<String> = table.layout.group_equal.iter().map(|kind| kind.to_lowercase().replace('_', ".")).collect();
+        let mut kinds: Vec<String> =
+            table.layout.group_equal.iter().map(|kind| kind.to_lowercase().replace('_', ".")).collect();
         if let Some(unknown) = kinds.iter().find(|kind| !KINDS.contains(&kind.as_str())) {
-            bail!(Model, "group_equal does not know \"{unknown}\"{} It takes {}.", suggestion(unknown, KINDS), KINDS.join(", "));
+            bail!(
+                Model,
+                "group_equal does not know \"{unknown}\"{} It takes {}.",
+                suggestion(unknown, KINDS),
+                KINDS.join(", ")
+            );
         }
         // Thresholds are the intercepts of ordered items, so either word means both.
-        if table.thresholds.iter().any(|&count| count > 0) && kinds.iter().any(|kind| kind == "thresholds" || kind == "intercepts") {
+        if table.thresholds.iter().any(|&count| count > 0)
+            && kinds.iter().any(|kind| kind == "thresholds" || kind == "intercepts")
+        {
             kinds.extend(["thresholds".to_owned(), "intercepts".to_owned()]);
         }
         let is_listed = |(row, modifiers): (&Row, &Option<&Modifiers>)| {
             let exogenous = row.arrow().is_none() && table.exogenous.binary_search(&row.lhs).is_ok();
-            kinds.iter().any(|listed| listed == kind(table, row)) && !exogenous && modifiers.is_none_or(|modifiers| modifiers.labels.len() < 2)
+            kinds.iter().any(|listed| listed == kind(table, row))
+                && !exogenous
+                && modifiers.is_none_or(|modifiers| modifiers.labels.len() < 2)
         };
         let mut shared: Vec<bool> = draft.rows.iter().zip(&draft.modifiers).map(is_listed).collect();
         for exception in &table.layout.group_partial {
@@ -60,12 +82,17 @@ impl Sharing {
             let (wanted, mut found) = (squeeze(exception), false);
             for (row, shared) in draft.rows.iter().zip(&mut shared) {
                 let ((lhs, rhs), op) = (table.sides(row), row.op.symbol());
-                if squeeze(&format!("{lhs}{op}{rhs}")) == wanted || (row.op == Op::Covary && squeeze(&format!("{rhs}{op}{lhs}")) == wanted) {
+                if squeeze(&format!("{lhs}{op}{rhs}")) == wanted
+                    || (row.op == Op::Covary && squeeze(&format!("{rhs}{op}{lhs}")) == wanted)
+                {
                     (*shared, found) = (false, true);
                 }
             }
             if !found {
-                bail!(Model, "group_partial names \"{exception}\", which is not a parameter of the model. Write it like \"f =~ x2\" or \"x3 ~ 1\".");
+                bail!(
+                    Model,
+                    "group_partial names \"{exception}\", which is not a parameter of the model. Write it like \"f =~ x2\" or \"x3 ~ 1\"."
+                );
             }
         }
         Ok(Self { kinds, shared })

@@ -63,9 +63,20 @@ impl Table {
         let (mut table, variable) = variables(spec, layout)?;
         let mut draft = Draft { rows: Vec::with_capacity(2 * spec.terms.len()), modifiers: Vec::new() };
         for term in &spec.terms {
-            let rhs = if matches!(term.op, Op::Threshold | Op::Intercept) { term.rhs } else { variable[term.rhs] };
+            let rhs =
+                if matches!(term.op, Op::Threshold | Op::Intercept) { term.rhs } else { variable[term.rhs] };
             let (lhs, modified) = (variable[term.lhs], term.modifiers.is_some());
-            draft.rows.push(Row { lhs, op: term.op, rhs, group: 0, status: FREE, value: f64::NAN, label: None, line: term.line, modified });
+            draft.rows.push(Row {
+                lhs,
+                op: term.op,
+                rhs,
+                group: 0,
+                status: FREE,
+                value: f64::NAN,
+                label: None,
+                line: term.line,
+                modified,
+            });
             draft.modifiers.push(term.modifiers.as_deref());
         }
         if draft.rows.is_empty() {
@@ -96,7 +107,10 @@ impl Table {
 
 fn check_size(rows: usize) -> Result<()> {
     if rows > MAX_ROWS {
-        bail!(Model, "with its default covariances the model has {rows} parameters, past the limit of {MAX_ROWS}.");
+        bail!(
+            Model,
+            "with its default covariances the model has {rows} parameters, past the limit of {MAX_ROWS}."
+        );
     }
     Ok(())
 }
@@ -123,9 +137,17 @@ fn variables(spec: &Spec, layout: Layout) -> Result<(Table, Vec<usize>)> {
     let observed = names.len();
     place(&latent, &mut names, &mut lines);
     place(if composite { &products } else { &[] }, &mut names, &mut lines);
-    let products: Vec<[usize; 3]> = spec.products.iter().map(|product| product.map(|name| variable[name])).collect();
-    if let Some(&[product, ..]) = products.iter().find(|product| !composite && product.iter().any(|&v| v >= observed)) {
-        bail!(Model, "line {}: {} is an interaction with a latent variable, which only method=\"pls\" can estimate.", lines[product], names[product]);
+    let products: Vec<[usize; 3]> =
+        spec.products.iter().map(|product| product.map(|name| variable[name])).collect();
+    if let Some(&[product, ..]) =
+        products.iter().find(|product| !composite && product.iter().any(|&v| v >= observed))
+    {
+        bail!(
+            Model,
+            "line {}: {} is an interaction with a latent variable, which only method=\"pls\" can estimate.",
+            lines[product],
+            names[product]
+        );
     }
     let mut thresholds = vec![0; observed];
     for (name, count) in &layout.ordered {
@@ -159,7 +181,12 @@ fn modify(row: &mut Row, modifiers: &Modifiers, groups: usize) -> Result<[Option
             [] => Ok(None),
             [only] => Ok(only.clone()),
             _ if entries.len() == groups => Ok(entries[row.group].clone()),
-            _ => bail!(Model, "line {}: c(...) has {} entries, but the number of groups is {groups}. Give one for each group.", row.line, entries.len()),
+            _ => bail!(
+                Model,
+                "line {}: c(...) has {} entries, but the number of groups is {groups}. Give one for each group.",
+                row.line,
+                entries.len()
+            ),
         }
     }
     match pick(&modifiers.settings, row, groups)? {
@@ -168,7 +195,9 @@ fn modify(row: &mut Row, modifiers: &Modifiers, groups: usize) -> Result<[Option
         None => {}
     }
     // As in lavaan, a start on a marker becomes the value at which it is fixed.
-    if let Some(start) = pick(&modifiers.starts, row, groups)?.filter(|_| row.status == FREE || modifiers.settings.is_empty()) {
+    if let Some(start) =
+        pick(&modifiers.starts, row, groups)?.filter(|_| row.status == FREE || modifiers.settings.is_empty())
+    {
         row.value = start;
     }
     row.label = pick(&modifiers.labels, row, groups)?.map(String::into_boxed_str);

@@ -35,16 +35,32 @@ pub struct Atoms {
 
 impl Atoms {
     pub fn new(influence: &Influence) -> Self {
-        let (curvature, l, phi) = (&influence.curvature, &influence.estimates.loadings, &influence.estimates.phi);
-        let total = |i: usize| curvature.blocks[influence.unit[i]].outside + curvature.blocks[influence.unit[i]].mass;
-        let own: Vec<f64> = (0..l.len()).map(|i| curvature.lever[i] + 0.5 * l[i] * (total(i) - 2.0 * curvature.lever[i] * l[i])).collect();
-        let squares = (0..l.len()).map(|i| [curvature.lever[i] * l[i], curvature.pooled[i] * own[i]]).collect();
-        let weight = |k: usize, l: usize| if k == l || curvature.pair_weight[(k, l)] == 0.0 { 0.0 } else { curvature.pair_weight[(k, l)] * phi[(k, l)] };
+        let (curvature, l, phi) =
+            (&influence.curvature, &influence.estimates.loadings, &influence.estimates.phi);
+        let total =
+            |i: usize| curvature.blocks[influence.unit[i]].outside + curvature.blocks[influence.unit[i]].mass;
+        let own: Vec<f64> = (0..l.len())
+            .map(|i| curvature.lever[i] + 0.5 * l[i] * (total(i) - 2.0 * curvature.lever[i] * l[i]))
+            .collect();
+        let squares =
+            (0..l.len()).map(|i| [curvature.lever[i] * l[i], curvature.pooled[i] * own[i]]).collect();
+        let weight = |k: usize, l: usize| {
+            if k == l || curvature.pair_weight[(k, l)] == 0.0 {
+                0.0
+            } else {
+                curvature.pair_weight[(k, l)] * phi[(k, l)]
+            }
+        };
         Self { squares, mixing: Matrix::from_fn(phi.nrows(), phi.nrows(), weight), own }
     }
 
     /// `correlation` gives a cell's population value.
-    pub fn expand(&self, influence: &Influence, combination: &[(Statistic, f64)], correlation: impl Fn(usize, usize) -> f64) -> Vec<(Atom, f64)> {
+    pub fn expand(
+        &self,
+        influence: &Influence,
+        combination: &[(Statistic, f64)],
+        correlation: impl Fn(usize, usize) -> f64,
+    ) -> Vec<(Atom, f64)> {
         let (blocks, mut out) = (&influence.curvature.blocks, Vec::with_capacity(5 * combination.len()));
         let product = |u: Form, v: Form| Atom::Product(u.min(v), u.max(v));
         let square = |i: usize| Atom::Product(Form::Item(i), Form::Item(i));
@@ -60,21 +76,44 @@ impl Atoms {
         for &(statistic, slope) in combination {
             match statistic {
                 Statistic::Item(i) => {
-                    extend_scaled(&mut out, slope, &equation(influence.unit[i], Form::Item(i), influence.estimates.loadings[i]));
+                    extend_scaled(
+                        &mut out,
+                        slope,
+                        &equation(influence.unit[i], Form::Item(i), influence.estimates.loadings[i]),
+                    );
                     out.push((square(i), -slope * self.own[i]));
                 }
                 Statistic::Block(k) => {
-                    extend_scaled(&mut out, slope, &equation(k, Form::Pooled(k), influence.pooled_loadings[k]));
+                    extend_scaled(
+                        &mut out,
+                        slope,
+                        &equation(k, Form::Pooled(k), influence.pooled_loadings[k]),
+                    );
                     out.push((Atom::Squares(k, 1), -slope));
                 }
                 Statistic::Between(k, l) => {
                     let half = -0.5 * slope * influence.estimates.phi[(k, l)];
-                    out.extend([(product(Form::Score(k), Form::Score(l)), slope), (Atom::Squares(k, 0), half * blocks[l].mass), (Atom::Squares(l, 0), half * blocks[k].mass)]);
+                    out.extend([
+                        (product(Form::Score(k), Form::Score(l)), slope),
+                        (Atom::Squares(k, 0), half * blocks[l].mass),
+                        (Atom::Squares(l, 0), half * blocks[k].mass),
+                    ]);
                 }
                 Statistic::LogSd(i) => out.push((square(i), 0.5 * slope)),
-                Statistic::Cell(i, j) => {
-                    let half = -0.5 * slope * correlation(i, j);
-                    out.extend([(product(Form::Item(i), Form::Item(j)), slope), (square(i), half), (square(j), half)]);
+                Statistic::Cell(i, j) | Statistic::Hole(i, j) => {
+                    // The statistics above take every cell at its fitted value, and a hole must cancel exactly that.
+                    let (l, pair) = (&influence.estimates.loadings, (influence.unit[i], influence.unit[j]));
+                    let centre = if statistic == Statistic::Hole(i, j) {
+                        l[i] * l[j] * influence.estimates.phi[pair]
+                    } else {
+                        correlation(i, j)
+                    };
+                    let half = -0.5 * slope * centre;
+                    out.extend([
+                        (product(Form::Item(i), Form::Item(j)), slope),
+                        (square(i), half),
+                        (square(j), half),
+                    ]);
                 }
             }
         }

@@ -33,10 +33,13 @@ impl Pearson {
         let (rows, moments) = (sample.require_rows("se=\"robust\"")?, sample.moments()?);
         limits::dense(4 * rows.count(), rows.width(), "The rows' influences", "Use se=\"bootstrap\".")?;
         let mean = moments.mean.as_deref().unwrap_or_default();
-        let z = rows.map_rows(0..rows.count(), |j, x| if x.is_nan() { 0.0 } else { (x - mean[j]) / sample.sd[j] });
+        let z = rows
+            .map_rows(0..rows.count(), |j, x| if x.is_nan() { 0.0 } else { (x - mean[j]) / sample.sd[j] });
         let present = rows.map_rows(0..rows.count(), |_, x| f64::from(!x.is_nan()));
         let count = |j: usize| moments.counts.as_ref().map_or(sample.n, |counts| counts[(j, j)]);
-        let log_sd = Mat::from_fn(z.nrows(), z.ncols(), |i, j| 0.5 * (z[(i, j)].powi(2) / (count(j) - 1.0) - present[(i, j)] / count(j)));
+        let log_sd = Mat::from_fn(z.nrows(), z.ncols(), |i, j| {
+            0.5 * (z[(i, j)].powi(2) / (count(j) - 1.0) - present[(i, j)] / count(j))
+        });
         Ok(Self { sample: sample.clone(), z, present, log_sd })
     }
 }
@@ -48,12 +51,17 @@ impl CellInfluence for Pearson {
 
     fn add_correlation(&self, a: usize, b: usize, weight: f64, out: &mut [f64]) {
         let Some(moments) = self.sample.known_moments() else { return };
-        let (r, count) = (moments.correlation(a, b), moments.counts.as_ref().map_or(moments.n, |counts| counts[(a, b)]));
+        let (r, count) =
+            (moments.correlation(a, b), moments.counts.as_ref().map_or(moments.n, |counts| counts[(a, b)]));
         if !r.is_nan() {
             let (product, centre) = (weight / (count - 1.0), weight * r / count);
             update(out, self.z.col_as_slice(a), self.z.col_as_slice(b), |sum, x, y| sum + product * x * y);
-            update(out, self.present.col_as_slice(a), self.present.col_as_slice(b), |sum, x, y| sum - centre * x * y);
-            update(out, self.log_sd.col_as_slice(a), self.log_sd.col_as_slice(b), |sum, x, y| sum - weight * r * (x + y));
+            update(out, self.present.col_as_slice(a), self.present.col_as_slice(b), |sum, x, y| {
+                sum - centre * x * y
+            });
+            update(out, self.log_sd.col_as_slice(a), self.log_sd.col_as_slice(b), |sum, x, y| {
+                sum - weight * r * (x + y)
+            });
         }
     }
 
@@ -71,15 +79,30 @@ pub struct Cellwise {
 }
 
 impl Cellwise {
-    pub fn new(level: &Level, influence: &Influence, atoms: &Atoms, source: Box<dyn CellInfluence>) -> Result<Self> {
-        let (blocks, curvature, n, p) = (&level.blocks, &influence.curvature, source.rows(), influence.unit.len());
+    pub fn new(
+        level: &Level,
+        influence: &Influence,
+        atoms: &Atoms,
+        source: Box<dyn CellInfluence>,
+    ) -> Result<Self> {
+        let (blocks, curvature, n, p) =
+            (&level.blocks, &influence.curvature, source.rows(), influence.unit.len());
         let parts = runtime::map(blocks.count(), (n * p * p) as f64, |k| {
             let (items, mut between) = (blocks.items[k].clone(), vec![0.0; n]);
             let mut scores = vec![vec![0.0; n]; items.len()];
             for (i, score) in items.clone().zip(&mut scores).filter(|_| items.len() > 1) {
                 runtime::checkpoint()?;
-                let add = |j: usize, weight: f64, out: &mut [f64]| source.add_correlation(blocks.variable[i], blocks.variable[j], weight * curvature.lever[j], out);
-                (0..p).filter(|&j| atoms.mixing[(influence.unit[j], k)] != 0.0).for_each(|j| add(j, atoms.mixing[(influence.unit[j], k)], score));
+                let add = |j: usize, weight: f64, out: &mut [f64]| {
+                    source.add_correlation(
+                        blocks.variable[i],
+                        blocks.variable[j],
+                        weight * curvature.lever[j],
+                        out,
+                    )
+                };
+                (0..p)
+                    .filter(|&j| atoms.mixing[(influence.unit[j], k)] != 0.0)
+                    .for_each(|j| add(j, atoms.mixing[(influence.unit[j], k)], score));
                 add_scaled(&mut between, curvature.lever[i] / curvature.blocks[k].mass, score);
                 items.clone().filter(|&j| j != i).for_each(|j| add(j, 1.0, score));
             }
@@ -95,16 +118,28 @@ impl Cellwise {
     }
 
     pub fn column(&self, influence: &Influence, combination: &[(Statistic, f64)]) -> Vec<f64> {
-        let (mut out, variable, lever) = (vec![0.0; self.source.rows()], &self.blocks.variable, &influence.curvature.lever);
+        let (mut out, variable, lever) =
+            (vec![0.0; self.source.rows()], &self.blocks.variable, &influence.curvature.lever);
         for &(statistic, weight) in combination {
             match statistic {
                 Statistic::Item(i) => add_scaled(&mut out, weight, &self.items[i]),
                 Statistic::Block(k) => add_scaled(&mut out, weight, &self.pooled[k]),
                 Statistic::LogSd(i) => self.source.add_log_sd(variable[i], weight, &mut out),
-                Statistic::Cell(i, j) => self.source.add_correlation(variable[i], variable[j], weight, &mut out),
+                Statistic::Cell(i, j) | Statistic::Hole(i, j) => {
+                    self.source.add_correlation(variable[i], variable[j], weight, &mut out)
+                }
                 Statistic::Between(k, l) => {
-                    let cells = self.blocks.items[k].clone().flat_map(|i| self.blocks.items[l].clone().map(move |j| (i, j)));
-                    cells.for_each(|(i, j)| self.source.add_correlation(variable[i], variable[j], weight * lever[i] * lever[j], &mut out));
+                    let cells = self.blocks.items[k]
+                        .clone()
+                        .flat_map(|i| self.blocks.items[l].clone().map(move |j| (i, j)));
+                    cells.for_each(|(i, j)| {
+                        self.source.add_correlation(
+                            variable[i],
+                            variable[j],
+                            weight * lever[i] * lever[j],
+                            &mut out,
+                        )
+                    });
                 }
             }
         }
@@ -125,7 +160,8 @@ impl Rowwise {
     pub fn new(level: &Level, influence: &Influence, atoms: &Atoms, sample: &Sample) -> Result<Self> {
         let (rows, blocks) = (sample.require_rows("se=\"robust\"")?, &level.blocks);
         let scores = |weights: &[f64]| {
-            let raw: Vec<f64> = weights.iter().zip(&blocks.variable).map(|(weight, &v)| weight / sample.sd[v]).collect();
+            let raw: Vec<f64> =
+                weights.iter().zip(&blocks.variable).map(|(weight, &v)| weight / sample.sd[v]).collect();
             block_scores(rows, sample.mean.as_deref().unwrap_or_default(), blocks, &raw)
         };
         let (own, pooled) = (scores(&influence.curvature.lever)?, scores(&influence.curvature.pooled)?);
@@ -134,11 +170,18 @@ impl Rowwise {
             let mut sums = [vec![0.0; rows.count()], vec![0.0; rows.count()]];
             for i in blocks.items[k].clone() {
                 let z = sample.standardized_column(rows, blocks.variable[i]);
-                sums.iter_mut().zip(atoms.squares[i]).for_each(|(sum, weight)| update(sum, &z, &z, |sum, z, _| sum + weight * z * z));
+                sums.iter_mut()
+                    .zip(atoms.squares[i])
+                    .for_each(|(sum, weight)| update(sum, &z, &z, |sum, z, _| sum + weight * z * z));
             }
             Ok(sums)
         })?;
-        Ok(Self { sample: sample.clone(), variable: blocks.variable.clone(), forms: [own, pooled, outside], squares })
+        Ok(Self {
+            sample: sample.clone(),
+            variable: blocks.variable.clone(),
+            forms: [own, pooled, outside],
+            squares,
+        })
     }
 
     pub fn column(&self, atoms: &[(Atom, f64)]) -> Vec<f64> {
@@ -151,7 +194,9 @@ impl Rowwise {
                 Atom::Product(u, v) => {
                     for form in [u, v] {
                         if let Form::Item(i) = form {
-                            items.entry(i).or_insert_with(|| self.sample.standardized_column(rows, self.variable[i]));
+                            items
+                                .entry(i)
+                                .or_insert_with(|| self.sample.standardized_column(rows, self.variable[i]));
                         }
                     }
                     let values = |form: Form| match form {

@@ -45,45 +45,83 @@ impl Slopes {
             estimates.phi[(k, l)]
         };
         climb.run(&Inputs { phi: &recording, scales: &scales, n: fit.n })?;
-        let mut pairs: Vec<_> = read.take().into_iter().filter(|&(k, l)| fit.first.cells.in_use(k, l)).collect();
+        let mut pairs: Vec<_> =
+            read.take().into_iter().filter(|&(k, l)| fit.first.cells.in_use(k, l)).collect();
         pairs.sort_unstable();
         let scaled = (0..scales.len()).filter(|_| !table.layout.standardized).map(Input::Scale);
         let inputs: Vec<Input> = pairs.into_iter().map(|(k, l)| Input::Pair(k, l)).chain(scaled).collect();
         let mut variables: Vec<usize> = fit.upper.scale.keys().copied().collect();
         variables.sort_unstable();
         let outputs = |upper: Upper| -> Vec<f64> {
-            let (rows, variances) = (upper.rows.iter().map(|entry| entry.1), variables.iter().map(|v| upper.scale[v].powi(2)));
-            rows.chain(variances).chain((0..scales.len()).map(|unit| PacmFit::multiplier(&upper, plan, unit))).collect()
+            let (rows, variances) =
+                (upper.rows.iter().map(|entry| entry.1), variables.iter().map(|v| upper.scale[v].powi(2)));
+            rows.chain(variances)
+                .chain((0..scales.len()).map(|unit| PacmFit::multiplier(&upper, plan, unit)))
+                .collect()
         };
-        let columns = runtime::map_each(inputs.clone(), 1e3 * (inputs.len() * scales.len()) as f64, |input| {
-            let at = |step: f64| {
-                let mut scales = scales.clone();
-                let nudge = |k: usize, l: usize| if matches!(input, Input::Pair(a, b) if (a, b) == (k.min(l), k.max(l))) { step } else { 0.0 };
-                if let Input::Scale(unit) = input {
-                    scales[unit] *= step.exp();
-                }
-                runtime::sequentially(|| climb.run(&Inputs { phi: &|k, l| estimates.phi[(k, l)] + nudge(k, l), scales: &scales, n: fit.n })).map(&outputs)
-            };
-            // The log of a small correlation bends too fast for the usual step.
-            let step = match input {
-                Input::Pair(k, l) if !fit.options.weighted && plan.levels.len() > 1 => STEP * estimates.phi[(k, l)].abs().min(1.0),
-                _ => STEP,
-            };
-            let changes = at(step)?.into_iter().zip(at(-step)?).enumerate().filter(|(_, (up, down))| (up - down).abs() > 1e-14 * up.abs());
-            Ok(changes.map(|(output, (up, down))| (output, (up - down) / (2.0 * step))).collect::<Vec<_>>())
-        })?;
+        let columns =
+            runtime::map_each(inputs.clone(), 1e3 * (inputs.len() * scales.len()) as f64, |input| {
+                let at = |step: f64| {
+                    let mut scales = scales.clone();
+                    let nudge = |k: usize, l: usize| {
+                        if matches!(input, Input::Pair(a, b) if (a, b) == (k.min(l), k.max(l))) {
+                            step
+                        } else {
+                            0.0
+                        }
+                    };
+                    if let Input::Scale(unit) = input {
+                        scales[unit] *= step.exp();
+                    }
+                    runtime::sequentially(|| {
+                        climb.run(&Inputs {
+                            phi: &|k, l| estimates.phi[(k, l)] + nudge(k, l),
+                            scales: &scales,
+                            n: fit.n,
+                        })
+                    })
+                    .map(&outputs)
+                };
+                // The log of a small correlation bends too fast for the usual step.
+                let step = match input {
+                    Input::Pair(k, l) if !fit.options.weighted && plan.levels.len() > 1 => {
+                        STEP * estimates.phi[(k, l)].abs().min(1.0)
+                    }
+                    _ => STEP,
+                };
+                let changes = at(step)?
+                    .into_iter()
+                    .zip(at(-step)?)
+                    .enumerate()
+                    .filter(|(_, (up, down))| (up - down).abs() > 1e-14 * up.abs());
+                Ok(changes
+                    .map(|(output, (up, down))| (output, (up - down) / (2.0 * step)))
+                    .collect::<Vec<_>>())
+            })?;
         let mut gradients = vec![Gradient::new(); fit.upper.rows.len() + variables.len() + scales.len()];
         for (&input, column) in inputs.iter().zip(columns) {
             for (output, slope) in column {
                 match input {
                     Input::Pair(k, l) => gradients[output].push((Base::Pair(k, l), slope)),
-                    Input::Scale(unit) if level.is_single(unit) => gradients[output].push((Base::LogSd(level.blocks.items[unit].start), slope)),
-                    Input::Scale(unit) => estimates.scale_gradient(level, unit, slope / scales[unit], &mut gradients[output]),
+                    Input::Scale(unit) if level.is_single(unit) => {
+                        gradients[output].push((Base::LogSd(level.blocks.items[unit].start), slope))
+                    }
+                    Input::Scale(unit) => {
+                        estimates.scale_gradient(level, unit, slope / scales[unit], &mut gradients[output])
+                    }
                 }
             }
         }
-        let multipliers = (0..scales.len()).map(|unit| PacmFit::multiplier(&fit.upper, plan, unit)).zip(gradients.split_off(gradients.len() - scales.len())).collect();
-        let slots = fit.upper.rows.iter().map(|entry| entry.0).chain(variables.iter().map(|&v| table.variance_slot(plan.group, v)));
+        let multipliers = (0..scales.len())
+            .map(|unit| PacmFit::multiplier(&fit.upper, plan, unit))
+            .zip(gradients.split_off(gradients.len() - scales.len()))
+            .collect();
+        let slots = fit
+            .upper
+            .rows
+            .iter()
+            .map(|entry| entry.0)
+            .chain(variables.iter().map(|&v| table.variance_slot(plan.group, v)));
         let mut item = vec![NONE; table.observed];
         level.blocks.variable.iter().enumerate().for_each(|(index, &v)| item[v] = index);
         Ok(Self {
@@ -113,13 +151,20 @@ impl Slopes {
     }
 
     fn add_quantity(&self, quantity: Quantity, weight: f64, out: &mut Gradient) {
-        let (direct, through) = self.fit.first.estimates.slopes(&self.fit.plan.levels[0], quantity, |unit| self.multipliers[unit].0);
+        let (direct, through) = self
+            .fit
+            .first
+            .estimates
+            .slopes(&self.fit.plan.levels[0], quantity, |unit| self.multipliers[unit].0);
         extend_scaled(out, weight, &direct);
-        through.into_iter().for_each(|(unit, slope)| extend_scaled(out, weight * slope, &self.multipliers[unit].1));
+        through
+            .into_iter()
+            .for_each(|(unit, slope)| extend_scaled(out, weight * slope, &self.multipliers[unit].1));
     }
 
     /// In the standardised solution no result depends on a standard deviation.
-    pub fn prune(&self, gradient: &mut Gradient) {
+    pub fn pruned(&self, mut gradient: Gradient) -> Gradient {
         gradient.retain(|entry| !(self.standardized && matches!(entry.0, Base::LogSd(_))));
+        gradient
     }
 }

@@ -26,7 +26,10 @@ pub enum Quantity {
 /// What turns a unit's correlations into covariances.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Metric {
-    Marker { item: usize, value: f64 },
+    Marker {
+        item: usize,
+        value: f64,
+    },
     Variance(f64),
     /// The constraints do, as in effects coding.
     Constrained,
@@ -51,6 +54,8 @@ pub struct Level {
     pub rules: Vec<Rule>,
     /// An item and the sign that its fixed loading demands, for blocks that have one.
     pub signs: Vec<(usize, f64)>,
+    /// Blocks with no fixed loading whose first indicator has other causes too, each with that item.
+    pub shared_firsts: Vec<(usize, usize)>,
 }
 
 impl Level {
@@ -90,6 +95,8 @@ pub struct Plan {
     pub lones: Vec<Lone>,
     /// Constructs whose scale is set, once it is estimated, by a fixed row.
     pub late_scales: Vec<(usize, usize)>,
+    /// Constructs that are turned so that this row, their first loading, comes out positive in stage 2.
+    pub late_signs: Vec<(usize, usize)>,
     pub structural: Regressions,
     /// The equations of indicators with several causes.
     pub measurement: Regressions,
@@ -107,15 +114,30 @@ impl Plan {
     pub fn new(table: &Table, group: usize) -> Result<Self> {
         for (index, row) in table.rows_of(group) {
             match row.op {
-                Op::Form => return Err(table.refuse(index, "PACM has no formative blocks. Use method=\"pls\" or \"ml\".")),
-                Op::Intercept => return Err(table.refuse(index, "PACM has no means or intercepts. Use method=\"ml\".")),
+                Op::Form => {
+                    return Err(
+                        table.refuse(index, "PACM has no formative blocks. Use method=\"pls\" or \"ml\".")
+                    );
+                }
+                Op::Intercept => {
+                    return Err(table.refuse(index, "PACM has no means or intercepts. Use method=\"ml\"."));
+                }
                 _ => {}
             }
         }
         let hierarchy = Hierarchy::new(table, group)?;
         let (levels, places) = stack_levels(table, &hierarchy);
-        let (structural, measurement) = regressions(table, group, &hierarchy, &levels[levels.len() - 1].units);
-        let mut plan = Self { group, levels, lones: Vec::new(), late_scales: Vec::new(), structural, measurement, moment_rows: Vec::new() };
+        let (structural, measurement) = regressions(table, group, &hierarchy, &levels);
+        let mut plan = Self {
+            group,
+            levels,
+            lones: Vec::new(),
+            late_scales: Vec::new(),
+            late_signs: Vec::new(),
+            structural,
+            measurement,
+            moment_rows: Vec::new(),
+        };
         plan.place_rows(table, &hierarchy, &places);
         rules::assign(&mut plan, table, &hierarchy, &places)?;
         Ok(plan)
@@ -123,9 +145,16 @@ impl Plan {
 
     fn place_rows(&mut self, table: &Table, hierarchy: &Hierarchy, places: &Places) {
         let mut caused = vec![false; table.names.len()];
-        table.rows_of(self.group).filter_map(|entry| entry.1.arrow()).for_each(|arrow| caused[arrow.0] = true);
-        let measured_at = |v: usize| table.rows.get(hierarchy.loading[v]).map(|row| hierarchy.depth[row.lhs] - 1);
-        for (index, row) in table.rows_of(self.group).filter(|entry| entry.1.op == Op::Covary || hierarchy.loading[entry.1.rhs] == entry.0) {
+        table
+            .rows_of(self.group)
+            .filter_map(|entry| entry.1.arrow())
+            .for_each(|arrow| caused[arrow.0] = true);
+        let measured_at =
+            |v: usize| table.rows.get(hierarchy.loading[v]).map(|row| hierarchy.depth[row.lhs] - 1);
+        for (index, row) in table
+            .rows_of(self.group)
+            .filter(|entry| entry.1.op == Op::Covary || hierarchy.loading[entry.1.rhs] == entry.0)
+        {
             let (a, b) = (row.lhs, row.rhs);
             if let Some(at) = measured_at(b).or(measured_at(a)) {
                 let (level, item) = (&mut self.levels[at], places.item[at][b]);
@@ -135,7 +164,10 @@ impl Plan {
                         level.errors.push((places.item[at][a], item));
                     }
                 } else if !level.is_single(level.blocks.block_of[item]) {
-                    level.quantities.push((index, if a == b { Quantity::Residual(item) } else { Quantity::Loading(item) }));
+                    level.quantities.push((
+                        index,
+                        if a == b { Quantity::Residual(item) } else { Quantity::Loading(item) },
+                    ));
                 }
                 continue;
             }
@@ -146,7 +178,10 @@ impl Plan {
                 if a != b && row.is_absent() {
                     level.zero_pairs.push((k, l));
                 } else if a != b || !level.is_single(k) {
-                    level.quantities.push((index, if a == b { Quantity::Variance(k) } else { Quantity::Covariance(k, l) }));
+                    level.quantities.push((
+                        index,
+                        if a == b { Quantity::Variance(k) } else { Quantity::Covariance(k, l) },
+                    ));
                 }
             }
         }
@@ -161,27 +196,58 @@ fn stack_levels(table: &Table, hierarchy: &Hierarchy) -> (Vec<Level>, Places) {
         let mut position = vec![NONE; count];
         inputs.iter().enumerate().for_each(|(at, &v)| position[v] = at);
         let measured = (p..count).filter(|&v| hierarchy.depth[v] == depth);
-        let passed = inputs.iter().copied().filter(|&v| table.rows.get(hierarchy.loading[v]).is_none_or(|row| hierarchy.depth[row.lhs] != depth));
+        let passed = inputs.iter().copied().filter(|&v| {
+            table.rows.get(hierarchy.loading[v]).is_none_or(|row| hierarchy.depth[row.lhs] != depth)
+        });
         let units: Vec<usize> = measured.chain(passed).collect();
-        let members = |&v: &usize| if position[v] == NONE { hierarchy.children[v - p].iter().map(|&child| position[child]).collect() } else { vec![position[v]] };
+        let members = |&v: &usize| {
+            if position[v] == NONE {
+                hierarchy.children[v - p].iter().map(|&child| position[child]).collect()
+            } else {
+                vec![position[v]]
+            }
+        };
         let blocks = Blocks::new(&units.iter().map(members).collect::<Vec<_>>());
         let (mut item, mut unit) = (vec![NONE; count], vec![NONE; count]);
         blocks.variable.iter().enumerate().for_each(|(index, &at)| item[inputs[at]] = index);
         units.iter().enumerate().for_each(|(index, &v)| unit[v] = index);
         places.item.push(item);
         places.unit.push(unit);
-        let metric = blocks.items.iter().map(|items| Metric::Marker { item: items.start, value: 1.0 }).collect();
-        let inputs = std::mem::replace(&mut inputs, units.clone());
-        levels.push(Level { inputs, units, blocks, metric, errors: Vec::new(), zero_pairs: Vec::new(), quantities: Vec::new(), rules: Vec::new(), signs: Vec::new() });
+        let metric =
+            blocks.items.iter().map(|items| Metric::Marker { item: items.start, value: 1.0 }).collect();
+        let inputs = std::mem::replace(
+            &mut inputs,
+            units.iter().copied().filter(|&v| !hierarchy.retired[v]).collect(),
+        );
+        levels.push(Level {
+            inputs,
+            units,
+            blocks,
+            metric,
+            errors: Vec::new(),
+            zero_pairs: Vec::new(),
+            quantities: Vec::new(),
+            rules: Vec::new(),
+            signs: Vec::new(),
+            shared_firsts: Vec::new(),
+        });
     }
     (levels, places)
 }
 
-fn regressions(table: &Table, group: usize, hierarchy: &Hierarchy, top: &[usize]) -> (Regressions, Regressions) {
+fn regressions(
+    table: &Table,
+    group: usize,
+    hierarchy: &Hierarchy,
+    levels: &[Level],
+) -> (Regressions, Regressions) {
     let mut is_indicator = vec![false; table.names.len()];
-    let arrows = table.rows_of(group).filter(|(_, row)| row.arrow().is_some_and(|arrow| hierarchy.loading[arrow.0] == NONE));
+    let arrows = table
+        .rows_of(group)
+        .filter(|(_, row)| row.arrow().is_some_and(|arrow| hierarchy.loading[arrow.0] == NONE));
     // A path fixed at zero may come from a variable that never reaches stage 2.
-    let arrows: Vec<usize> = arrows.filter(|(_, row)| row.op == Op::Regress || !row.is_absent()).map(|entry| entry.0).collect();
+    let arrows: Vec<usize> =
+        arrows.filter(|(_, row)| row.op == Op::Regress || !row.is_absent()).map(|entry| entry.0).collect();
     let mut regressor = vec![false; table.names.len()];
     for row in arrows.iter().map(|&row| &table.rows[row]) {
         regressor[row.arrow().map_or(0, |arrow| arrow.1)] |= !row.is_absent();
@@ -189,11 +255,22 @@ fn regressions(table: &Table, group: usize, hierarchy: &Hierarchy, top: &[usize]
     }
     let is_measurement = |v: usize| is_indicator[v] && !regressor[v] && v < table.observed;
     let outcome = |row: usize| table.rows[row].arrow().map_or(0, |arrow| arrow.0);
-    let variables: Vec<usize> = top.iter().copied().filter(|&v| !is_measurement(v)).collect();
+    let variables: Vec<usize> =
+        levels[levels.len() - 1].units.iter().copied().filter(|&v| !is_measurement(v)).collect();
     let rows: Vec<usize> = arrows.iter().copied().filter(|&row| !is_measurement(outcome(row))).collect();
     let mut measurement = System::default();
     if rows.len() < arrows.len() {
-        measurement.equations = System::new(table, group, top, &arrows).equations.into_iter().filter(|equation| is_measurement(equation.outcome)).collect();
+        let mut units: Vec<usize> = levels.iter().flat_map(|level| level.units.iter().copied()).collect();
+        units.sort_unstable();
+        units.dedup();
+        measurement.equations = System::new(table, group, &units, &arrows)
+            .equations
+            .into_iter()
+            .filter(|equation| is_measurement(equation.outcome))
+            .collect();
     }
-    (Regressions { system: System::new(table, group, &variables, &rows), rules: Vec::new() }, Regressions { system: measurement, rules: Vec::new() })
+    (
+        Regressions { system: System::new(table, group, &variables, &rows), rules: Vec::new() },
+        Regressions { system: measurement, rules: Vec::new() },
+    )
 }

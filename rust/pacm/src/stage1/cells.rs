@@ -22,9 +22,16 @@ pub struct Cells {
 impl Cells {
     pub fn new(level: &Level, sample: &Sample, products: &BlockProducts) -> Self {
         let (blocks, k) = (&level.blocks, level.units.len());
-        let correlation = |&(i, j): &(usize, usize)| products.correlations(&[blocks.variable[i]], &[blocks.variable[j]])[(0, 0)];
+        let correlation = |&(i, j): &(usize, usize)| {
+            products.correlations(&[blocks.variable[i]], &[blocks.variable[j]])[(0, 0)]
+        };
         let errors: Vec<f64> = level.errors.iter().map(correlation).collect();
-        let mut cells = Self { holes: Vec::new(), pairs: Mat::full(k, k, 1.0), errors: errors.clone(), left_out: FxHashSet::default() };
+        let mut cells = Self {
+            holes: Vec::new(),
+            pairs: Mat::full(k, k, 1.0),
+            errors: errors.clone(),
+            left_out: FxHashSet::default(),
+        };
         level.zero_pairs.iter().for_each(|&(k, l)| cells.drop_pair(k, l, 0.0));
         level.errors.iter().zip(errors).for_each(|(&(i, j), r)| cells.leave_out(i, j, r));
         if let Some(moments) = sample.known_moments().filter(|moments| !moments.holes.is_empty()) {
@@ -71,7 +78,9 @@ impl Cells {
     /// How many cells each pair of units has, within a block counting each cell twice.
     pub fn counts(&self, level: &Level) -> Matrix {
         let (size, unit) = (|k: usize| level.blocks.items[k].len() as f64, &level.blocks.block_of);
-        let mut counts = Mat::from_fn(self.pairs.nrows(), self.pairs.nrows(), |k, l| size(k) * (size(l) - f64::from(k == l)));
+        let mut counts = Mat::from_fn(self.pairs.nrows(), self.pairs.nrows(), |k, l| {
+            size(k) * (size(l) - f64::from(k == l))
+        });
         for &(i, j, _) in &self.holes {
             counts[(unit[i], unit[j])] -= 1.0;
             counts[(unit[j], unit[i])] -= 1.0;

@@ -59,14 +59,21 @@ impl Unknowns {
     fn new(level: &Level, cells: &Cells) -> Self {
         let pair = |row| match level.quantity(row)? {
             Quantity::Covariance(k, l) => Some((k, l)),
-            Quantity::ErrorCovariance(index) => Some((level.blocks.block_of[level.errors[index].0], level.blocks.block_of[level.errors[index].1])),
+            Quantity::ErrorCovariance(index) => Some((
+                level.blocks.block_of[level.errors[index].0],
+                level.blocks.block_of[level.errors[index].1],
+            )),
             _ => None,
         };
         let touched = level.rules.iter().flat_map(|rule| rule.expr.inputs().filter_map(pair));
-        let mut pairs: Vec<_> = touched.filter(|&(k, l)| k != l && cells.in_use(k, l)).map(|(k, l)| (k.min(l), k.max(l))).collect();
+        let mut pairs: Vec<_> = touched
+            .filter(|&(k, l)| k != l && cells.in_use(k, l))
+            .map(|(k, l)| (k.min(l), k.max(l)))
+            .collect();
         pairs.sort_unstable();
         pairs.dedup();
-        let scales = (0..level.units.len()).filter(|&unit| level.metric[unit] == Metric::Constrained).collect();
+        let scales =
+            (0..level.units.len()).filter(|&unit| level.metric[unit] == Metric::Constrained).collect();
         Self { items: level.blocks.variable.len(), pairs, scales }
     }
 
@@ -74,20 +81,31 @@ impl Unknowns {
         match base {
             Base::Loading(item) => Some(item),
             Base::Pair(k, l) => self.pairs.binary_search(&(k, l)).ok().map(|at| self.items + at),
-            Base::Scale(unit) => self.scales.binary_search(&unit).ok().map(|at| self.items + self.pairs.len() + at),
-            Base::LogSd(_) | Base::Cell(..) => None,
+            Base::Scale(unit) => {
+                self.scales.binary_search(&unit).ok().map(|at| self.items + self.pairs.len() + at)
+            }
+            Base::LogSd(_) | Base::Cell(..) | Base::Hole(..) => None,
         }
     }
 
     fn pack(&self, estimates: &Estimates) -> Vec<f64> {
-        let (pairs, scales) = (self.pairs.iter().map(|&pair| estimates.phi[pair]), self.scales.iter().map(|&unit| estimates.scales[unit]));
+        let (pairs, scales) = (
+            self.pairs.iter().map(|&pair| estimates.phi[pair]),
+            self.scales.iter().map(|&unit| estimates.scales[unit]),
+        );
         estimates.loadings.iter().copied().chain(pairs).chain(scales).collect()
     }
 
     fn unpack(&self, x: &[f64], estimates: &mut Estimates) {
         estimates.loadings.copy_from_slice(&x[..self.items]);
-        self.pairs.iter().zip(&x[self.items..]).for_each(|(&(k, l), &phi)| (estimates.phi[(k, l)], estimates.phi[(l, k)]) = (phi, phi));
-        self.scales.iter().zip(&x[self.items + self.pairs.len()..]).for_each(|(&unit, &scale)| estimates.scales[unit] = scale);
+        self.pairs
+            .iter()
+            .zip(&x[self.items..])
+            .for_each(|(&(k, l), &phi)| (estimates.phi[(k, l)], estimates.phi[(l, k)]) = (phi, phi));
+        self.scales
+            .iter()
+            .zip(&x[self.items + self.pairs.len()..])
+            .for_each(|(&unit, &scale)| estimates.scales[unit] = scale);
     }
 }
 
@@ -110,14 +128,22 @@ impl Fitting<'_> {
         let held = if hold { &self.unknowns.pairs[..] } else { &[] };
         match &self.logs {
             Some(logs) => Ok(logs.evaluate(self.level, &self.cells, &mut self.estimates, held)),
-            None => weighted::evaluate(self.level, &self.cells, &mut self.products, &mut self.estimates, held),
+            None => {
+                weighted::evaluate(self.level, &self.cells, &mut self.products, &mut self.estimates, held)
+            }
         }
     }
 
     /// In logs the criterion is quadratic, so one Newton step solves complete blocks exactly.
     fn step_in_logs(&mut self) -> Result<()> {
         let mut step = self.criterion(false)?.on_loadings;
-        Curvature::new(self.level, &self.cells, &self.estimates, false, 0.0).solve(self.level, &self.estimates, &[], &mut step, &mut []);
+        Curvature::new(self.level, &self.cells, &self.estimates, false, 0.0).solve(
+            self.level,
+            &self.estimates,
+            &[],
+            &mut step,
+            &mut [],
+        );
         self.estimates.loadings.iter_mut().zip(step).for_each(|(l, step)| *l *= (-step / *l).exp());
         self.criterion(false).map(drop)
     }
@@ -132,7 +158,12 @@ impl Problem for Fitting<'_> {
     fn evaluate(&mut self, x: &[f64]) -> Result<Option<(f64, Vec<f64>)>> {
         self.unknowns.unpack(x, &mut self.estimates);
         let Evaluation { value, on_loadings: mut gradient, on_pairs } = self.criterion(true)?;
-        self.level.blocks.items.iter().filter(|items| items.len() == 1).for_each(|items| gradient[items.start] = 0.0);
+        self.level
+            .blocks
+            .items
+            .iter()
+            .filter(|items| items.len() == 1)
+            .for_each(|items| gradient[items.start] = 0.0);
         gradient.extend(on_pairs);
         gradient.resize(x.len(), 0.0);
         Ok(Some((value, gradient)))
@@ -145,16 +176,24 @@ impl Problem for Fitting<'_> {
             self.unknowns.unpack(x, &mut estimates);
             constraints.extend(self.level.rules.iter().map(|rule| {
                 let (value, gradient) = estimates.linearize(self.level, rule);
-                let gradient = gradient.into_iter().filter_map(|(base, slope)| Some((self.unknowns.index(base)?, slope))).collect();
+                let gradient = gradient
+                    .into_iter()
+                    .filter_map(|(base, slope)| Some((self.unknowns.index(base)?, slope)))
+                    .collect();
                 Constraint { value, gradient, inequality: rule.inequality }
             }));
         }
-        constraints.extend(self.frozen.iter().map(|&(i, at)| Constraint { value: x[i] - at, gradient: vec![(i, 1.0)], inequality: false }));
+        constraints.extend(self.frozen.iter().map(|&(i, at)| Constraint {
+            value: x[i] - at,
+            gradient: vec![(i, 1.0)],
+            inequality: false,
+        }));
         constraints
     }
 
     fn refresh(&mut self, _: &[Constraint], damping: f64) -> Result<()> {
-        self.curvature = Some(Curvature::new(self.level, &self.cells, &self.estimates, self.logs.is_none(), damping));
+        self.curvature =
+            Some(Curvature::new(self.level, &self.cells, &self.estimates, self.logs.is_none(), damping));
         Ok(())
     }
 
@@ -163,11 +202,16 @@ impl Problem for Fitting<'_> {
         let (on_pairs, on_scales) = rest.split_at_mut(self.unknowns.pairs.len());
         match (&self.normal, &self.curvature) {
             (Some(normal), _) => normal.solve(&self.estimates, &self.unknowns.pairs, on_loadings, on_pairs),
-            (_, Some(curvature)) => curvature.solve(self.level, &self.estimates, &self.unknowns.pairs, on_loadings, on_pairs),
+            (_, Some(curvature)) => {
+                curvature.solve(self.level, &self.estimates, &self.unknowns.pairs, on_loadings, on_pairs)
+            }
             _ => {}
         }
         // The criterion is flat in a scale, so the constraints may move it almost freely.
-        on_scales.iter_mut().zip(&self.unknowns.scales).for_each(|(value, &unit)| *value *= 1e3 * self.estimates.scales[unit].powi(2));
+        on_scales
+            .iter_mut()
+            .zip(&self.unknowns.scales)
+            .for_each(|(value, &unit)| *value *= 1e3 * self.estimates.scales[unit].powi(2));
     }
 
     fn scales(&self) -> Vec<f64> {
@@ -198,15 +242,44 @@ impl Request<'_> {
         let mut products = BlockProducts::new(sample, &level.blocks)?;
         let mut cells = Cells::new(level, sample, &products);
         let (k, sd) = (level.units.len(), level.blocks.variable.iter().map(|&v| sd[v]).collect::<Vec<_>>());
-        let scales = (0..k).map(|unit| if level.metric[unit] == Metric::Constrained { 0.7 * sd[level.blocks.items[unit].start].abs() } else { 1.0 }).collect();
-        let mut estimates = Estimates { loadings: Vec::new(), phi: Mat::identity(k, k), scales, sd, errors: cells.errors.clone() };
+        let scales = (0..k)
+            .map(|unit| {
+                if level.metric[unit] == Metric::Constrained {
+                    0.7 * sd[level.blocks.items[unit].start].abs()
+                } else {
+                    1.0
+                }
+            })
+            .collect();
+        let mut estimates = Estimates {
+            loadings: Vec::new(),
+            phi: Mat::identity(k, k),
+            scales,
+            sd,
+            errors: cells.errors.clone(),
+        };
         match self.warm {
-            Some(warm) if self.weighted => (estimates.loadings, estimates.scales) = (warm.loadings.clone(), warm.scales.clone()),
+            Some(warm) if self.weighted => {
+                (estimates.loadings, estimates.scales) = (warm.loadings.clone(), warm.scales.clone())
+            }
             _ => start::set_loadings(level, &cells, &mut products, &mut estimates)?,
         }
-        let logs = moments.map(|moments| LogSums::new(level, moments, &mut cells, &estimates.loadings)).transpose()?;
+        self.warm.into_iter().for_each(|warm| start::align(level, &mut estimates, warm));
+        let logs = moments
+            .map(|moments| LogSums::new(level, moments, &mut cells, &estimates.loadings))
+            .transpose()?;
         let unknowns = Unknowns::new(level, &cells);
-        let mut fitting = Fitting { level, cells, products, logs, normal: None, curvature: None, unknowns, estimates, frozen: Vec::new() };
+        let mut fitting = Fitting {
+            level,
+            cells,
+            products,
+            logs,
+            normal: None,
+            curvature: None,
+            unknowns,
+            estimates,
+            frozen: Vec::new(),
+        };
         let regular = fitting.cells.holes.is_empty() && level.rules.is_empty();
         if !self.weighted {
             fitting.step_in_logs()?;
@@ -216,16 +289,30 @@ impl Request<'_> {
         } else if !fitting.unknowns.pairs.is_empty() {
             fitting.criterion(false)?;
         }
-        let outcome = if regular && !self.weighted { (true, 1, Vec::new()) } else { self.minimize(&mut fitting)? };
+        let outcome =
+            if regular && !self.weighted { (true, 1, Vec::new()) } else { self.minimize(&mut fitting)? };
         self.require_determined(&fitting, regular)?;
         let Fitting { cells, mut estimates, frozen, logs, .. } = fitting;
-        if level.rules.is_empty() {
-            start::orient(level, &mut estimates, |_| true);
+        match self.warm {
+            _ if !level.rules.is_empty() => {}
+            Some(warm) => start::align(level, &mut estimates, warm),
+            None => start::orient(level, &mut estimates),
         }
-        (0..k).flat_map(|b| (0..k).map(move |a| (a, b))).filter(|&pair| cells.pairs[pair].is_nan()).for_each(|pair| estimates.phi[pair] = f64::NAN);
+        (0..k)
+            .flat_map(|b| (0..k).map(move |a| (a, b)))
+            .filter(|&pair| cells.pairs[pair].is_nan())
+            .for_each(|pair| estimates.phi[pair] = f64::NAN);
         let (converged, iterations, active) = outcome;
         let runaways: Vec<usize> = frozen.iter().map(|frozen| level.blocks.block_of[frozen.0]).collect();
-        Ok(Measurement { estimates, cells, converged: converged && runaways.is_empty(), iterations, active, runaways, noise: logs.map_or(0.0, |logs| logs.noise) })
+        Ok(Measurement {
+            estimates,
+            cells,
+            converged: converged && runaways.is_empty(),
+            iterations,
+            active,
+            runaways,
+            noise: logs.map_or(0.0, |logs| logs.noise),
+        })
     }
 
     fn minimize(&self, fitting: &mut Fitting) -> Result<(bool, usize, Vec<usize>)> {
@@ -236,14 +323,17 @@ impl Request<'_> {
         let mut iterations = 0;
         loop {
             let start = fitting.unknowns.pack(&fitting.estimates);
-            let mut found = optimize::minimize(fitting, start, settings)?.ok_or_else(|| error!(Data, "stage 1 has no finite value at its starting loadings."))?;
+            let mut found = optimize::minimize(fitting, start, settings)?
+                .ok_or_else(|| error!(Data, "stage 1 has no finite value at its starting loadings."))?;
             iterations += found.iterations;
             match fitting.runaway(&found.x).filter(|_| !found.converged) {
                 Some(item) => {
                     // Sliding back along the ridge keeps the block's own correlations as they were.
                     let excess = found.x[item].abs() / RUNAWAY;
                     let items = self.level.blocks.items[self.level.blocks.block_of[item]].clone();
-                    items.for_each(|i| fitting.estimates.loadings[i] *= if i == item { excess.recip() } else { excess });
+                    items.for_each(|i| {
+                        fitting.estimates.loadings[i] *= if i == item { excess.recip() } else { excess }
+                    });
                     fitting.frozen.push((item, fitting.estimates.loadings[item]));
                 }
                 None => {
@@ -264,7 +354,11 @@ impl Request<'_> {
         for unit in (0..k).filter(|&unit| level.blocks.items[unit].len() == 2) {
             // A pair of items that correlates with nothing else is as good as alone.
             if (0..k).all(|other| other == unit || fitting.estimates.phi[(other, unit)].abs() < 1e-12) {
-                (0..k).filter(|&other| other != unit && fitting.unknowns.index(Base::pair(unit, other)).is_none()).for_each(|other| cells.to_mut().drop_pair(unit, other, 0.0));
+                (0..k)
+                    .filter(|&other| {
+                        other != unit && fitting.unknowns.index(Base::pair(unit, other)).is_none()
+                    })
+                    .for_each(|other| cells.to_mut().drop_pair(unit, other, 0.0));
                 cells.to_mut().tidy(level);
                 doubtful = true;
             }
@@ -273,7 +367,13 @@ impl Request<'_> {
             return Ok(());
         }
         let x = fitting.unknowns.pack(&fitting.estimates);
-        let loose = rank::undetermined(level, &cells, &fitting.unknowns, &x, &fitting.constraints(&x)[..level.rules.len()])?;
+        let loose = rank::undetermined(
+            level,
+            &cells,
+            &fitting.unknowns,
+            &x,
+            &fitting.constraints(&x)[..level.rules.len()],
+        )?;
         if loose.is_empty() { Ok(()) } else { Err(self.undetermined(&loose)) }
     }
 
@@ -281,10 +381,12 @@ impl Request<'_> {
         let (level, names) = (self.level, &self.table.names);
         let unit = |unit: usize| &names[level.units[unit]];
         let spelled = loose.iter().map(|base| match *base {
-            Base::Loading(item) => format!("{} =~ {}", unit(level.blocks.block_of[item]), names[level.variable_of(item)]),
+            Base::Loading(item) => {
+                format!("{} =~ {}", unit(level.blocks.block_of[item]), names[level.variable_of(item)])
+            }
             Base::Pair(k, l) => format!("{} ~~ {}", unit(k), unit(l)),
             Base::Scale(k) => format!("{0} ~~ {0}", unit(k)),
-            Base::LogSd(_) | Base::Cell(..) => String::new(),
+            Base::LogSd(_) | Base::Cell(..) | Base::Hole(..) => String::new(),
         });
         error!(
             Identification,

@@ -38,7 +38,11 @@ struct Strip {
 const SKIPPED: f64 = 1e12;
 
 fn smallness(r: f64, bound: f64) -> f64 {
-    if r.abs() >= ZERO { f64::from(r.abs() < bound) + 5.0 * f64::from(r.abs() < 0.1 * bound) } else { SKIPPED }
+    if r.abs() >= ZERO {
+        f64::from(r.abs() < bound) + 5.0 * f64::from(r.abs() < 0.1 * bound)
+    } else {
+        SKIPPED
+    }
 }
 
 fn strip(moments: &Moments, inverse_sd: &[f64], variables: &[usize], signs: &[f64]) -> Strip {
@@ -49,9 +53,15 @@ fn strip(moments: &Moments, inverse_sd: &[f64], variables: &[usize], signs: &[f6
         product.fill(1.0);
         for (&j, sign) in variables.iter().zip(signs) {
             let (scale, sign) = (inverse_sd[j], sign.signum());
-            kernels::update(&mut r, moments.cov.col_as_slice(j), inverse_sd, |_, cell, inverse| cell * inverse * scale);
-            kernels::update(&mut product, &r, &r, |product, r, _| product * if r.abs() >= ZERO { r.abs() } else { 1.0 });
-            kernels::update(&mut strip.reflected, &r, &r, |sum, r, _| sum + if r.abs() >= ZERO { sign * r } else { 0.0 });
+            kernels::update(&mut r, moments.cov.col_as_slice(j), inverse_sd, |_, cell, inverse| {
+                cell * inverse * scale
+            });
+            kernels::update(&mut product, &r, &r, |product, r, _| {
+                product * if r.abs() >= ZERO { r.abs() } else { 1.0 }
+            });
+            kernels::update(&mut strip.reflected, &r, &r, |sum, r, _| {
+                sum + if r.abs() >= ZERO { sign * r } else { 0.0 }
+            });
             kernels::update(&mut strip.small, &r, &r, |count, r, _| count + smallness(r, bound));
         }
         strip.logs.iter_mut().zip(&product).for_each(|(sum, product)| *sum += product.ln());
@@ -65,16 +75,32 @@ impl LogSums {
         let (blocks, k, p) = (&level.blocks, level.units.len(), signs.len());
         let (variable, unit) = (&blocks.variable, &blocks.block_of);
         let inverse_sd: Vec<f64> = moments.sd.iter().map(|sd| sd.recip()).collect();
-        let strips = runtime::map(k, (p * p) as f64, |b| Ok(strip(moments, &inverse_sd, &variable[blocks.items[b].clone()], &signs[blocks.items[b].clone()])))?;
-        let total = |part: &dyn Fn(&Strip, usize) -> f64| Mat::from_fn(k, k, |a, b| blocks.items[a].clone().map(|i| part(&strips[b], i)).sum::<f64>());
-        let (mut by_pair, mut small) = (total(&|strip, i| strip.logs[variable[i]]), total(&|strip, i| strip.small[variable[i]]));
+        let strips = runtime::map(k, (p * p) as f64, |b| {
+            Ok(strip(
+                moments,
+                &inverse_sd,
+                &variable[blocks.items[b].clone()],
+                &signs[blocks.items[b].clone()],
+            ))
+        })?;
+        let total = |part: &dyn Fn(&Strip, usize) -> f64| {
+            Mat::from_fn(k, k, |a, b| blocks.items[a].clone().map(|i| part(&strips[b], i)).sum::<f64>())
+        };
+        let (mut by_pair, mut small) =
+            (total(&|strip, i| strip.logs[variable[i]]), total(&|strip, i| strip.small[variable[i]]));
         let mut reflected = total(&|strip, i| signs[i].signum() * strip.reflected[variable[i]]);
         for (a, b) in (0..k).flat_map(|b| (b..k).map(move |a| (a, b))) {
             if small[(a, b)] >= SKIPPED && cells.in_use(a, b) {
                 small[(a, b)] %= SKIPPED;
                 let all = blocks.items[a].clone().flat_map(|i| blocks.items[b].clone().map(move |j| (i, j)));
-                let (zeros, rest): (Vec<_>, Vec<_>) = all.filter(|&(i, j)| !cells.is_left_out(i, j)).partition(|&(i, j)| moments.correlation(variable[i], variable[j]).abs() < ZERO);
-                if rest.is_empty() { cells.drop_pair(a, b, 0.0) } else { zeros.into_iter().for_each(|(i, j)| cells.leave_out(i, j, 0.0)) }
+                let (zeros, rest): (Vec<_>, Vec<_>) = all
+                    .filter(|&(i, j)| !cells.is_left_out(i, j))
+                    .partition(|&(i, j)| moments.correlation(variable[i], variable[j]).abs() < ZERO);
+                if rest.is_empty() {
+                    cells.drop_pair(a, b, 0.0)
+                } else {
+                    zeros.into_iter().for_each(|(i, j)| cells.leave_out(i, j, 0.0))
+                }
             }
         }
         cells.tidy(level);
@@ -91,55 +117,99 @@ impl LogSums {
             }
         }
         let counts = cells.counts(level);
-        let informative = (0..k).flat_map(|b| (b..k).map(move |a| (a, b))).filter(|&(a, b)| cells.in_use(a, b) && !(level.is_single(a) && level.is_single(b)));
-        let (noisy, all) = informative.fold((0.0, 0.0), |sums, pair| (sums.0 + small[pair], sums.1 + counts[pair]));
+        let informative = (0..k)
+            .flat_map(|b| (b..k).map(move |a| (a, b)))
+            .filter(|&(a, b)| cells.in_use(a, b) && !(level.is_single(a) && level.is_single(b)));
+        let (noisy, all) =
+            informative.fold((0.0, 0.0), |sums, pair| (sums.0 + small[pair], sums.1 + counts[pair]));
         Ok(Self { by_item, by_pair, signs: reflected, counts, noise: noisy / all.max(1.0) })
     }
 
     /// The design with no data: its gradient is the normal matrix times the parameters.
     pub fn homogeneous(level: &Level, cells: &Cells) -> Self {
         let k = level.units.len();
-        Self { by_item: vec![0.0; level.blocks.variable.len()], by_pair: Mat::zeros(k, k), signs: Mat::zeros(k, k), counts: cells.counts(level), noise: 0.0 }
+        Self {
+            by_item: vec![0.0; level.blocks.variable.len()],
+            by_pair: Mat::zeros(k, k),
+            signs: Mat::zeros(k, k),
+            counts: cells.counts(level),
+            noise: 0.0,
+        }
     }
 
     /// Evaluates at log loadings `a`, with the `held` pairs' logs given and the others at their best.
     /// Returns those logs too. The value leaves out the constant sum of squared logs.
-    pub fn evaluate_logs(&self, level: &Level, cells: &Cells, a: &[f64], held: &[(usize, usize)], held_logs: &[f64]) -> (Evaluation, Matrix) {
+    pub fn evaluate_logs(
+        &self,
+        level: &Level,
+        cells: &Cells,
+        a: &[f64],
+        held: &[(usize, usize)],
+        held_logs: &[f64],
+    ) -> (Evaluation, Matrix) {
         let (unit, k) = (&level.blocks.block_of, level.units.len());
-        let sums: Vec<f64> = level.blocks.items.iter().map(|items| sum_about(&a[items.clone()], 0.0)).collect();
+        let sums: Vec<f64> =
+            level.blocks.items.iter().map(|items| sum_about(&a[items.clone()], 0.0)).collect();
         let size = |unit: usize| level.blocks.items[unit].len() as f64;
         let mut spanned = Mat::from_fn(k, k, |k, l| size(l) * sums[k] + size(k) * sums[l]);
         for &(i, j, _) in &cells.holes {
             spanned[(unit[i], unit[j])] -= a[i] + a[j];
             spanned[(unit[j], unit[i])] -= a[i] + a[j];
         }
-        let best = |k: usize, l: usize| (self.by_pair[(k.max(l), k.min(l))] - spanned[(k, l)]) / self.counts[(k, l)];
+        let best =
+            |k: usize, l: usize| (self.by_pair[(k.max(l), k.min(l))] - spanned[(k, l)]) / self.counts[(k, l)];
         let mut logs = Mat::from_fn(k, k, |k, l| if k != l && cells.in_use(k, l) { best(k, l) } else { 0.0 });
         held.iter().zip(held_logs).for_each(|(&(k, l), &log)| (logs[(k, l)], logs[(l, k)]) = (log, log));
         let (mut value, mut partners, mut outside) = (0.0, vec![0.0; k], vec![0.0; k]);
         for (l, k) in (0..k).flat_map(|b| (0..k).map(move |a| (a, b))).filter(|&(l, k)| cells.in_use(l, k)) {
             partners[k] += size(l);
             outside[k] += sums[l] + size(l) * logs[(l, k)];
-            value += 0.25 * logs[(l, k)] * (spanned[(l, k)] + self.counts[(l, k)] * logs[(l, k)] - 2.0 * self.by_pair[(l, k)]);
+            value += 0.25
+                * logs[(l, k)]
+                * (spanned[(l, k)] + self.counts[(l, k)] * logs[(l, k)] - 2.0 * self.by_pair[(l, k)]);
         }
-        let mut fitted: Vec<f64> = (0..a.len()).map(|i| (partners[unit[i]] - 2.0) * a[i] + outside[unit[i]]).collect();
+        let mut fitted: Vec<f64> =
+            (0..a.len()).map(|i| (partners[unit[i]] - 2.0) * a[i] + outside[unit[i]]).collect();
         for &(i, j, _) in &cells.holes {
             [i, j].into_iter().for_each(|item| fitted[item] -= a[i] + a[j] + logs[(unit[i], unit[j])]);
         }
         value += (0..a.len()).map(|i| a[i] * (0.5 * fitted[i] - self.by_item[i])).sum::<f64>();
-        let on_loadings = fitted.iter().zip(&self.by_item).map(|(fitted, observed)| fitted - observed).collect();
+        let on_loadings =
+            fitted.iter().zip(&self.by_item).map(|(fitted, observed)| fitted - observed).collect();
         let on_pairs = held.iter().map(|&(k, l)| self.counts[(k, l)] * (logs[(k, l)] - best(k, l))).collect();
         (Evaluation { value, on_loadings, on_pairs }, logs)
     }
 
     /// As [`LogSums::evaluate_logs`], in terms of the signed parameters.
-    pub fn evaluate(&self, level: &Level, cells: &Cells, estimates: &mut Estimates, held: &[(usize, usize)]) -> Evaluation {
+    pub fn evaluate(
+        &self,
+        level: &Level,
+        cells: &Cells,
+        estimates: &mut Estimates,
+        held: &[(usize, usize)],
+    ) -> Evaluation {
         let a: Vec<f64> = estimates.loadings.iter().map(|l| l.abs().ln()).collect();
         let given: Vec<f64> = held.iter().map(|&pair| estimates.phi[pair]).collect();
-        let (mut found, logs) = self.evaluate_logs(level, cells, &a, held, &given.iter().map(|phi| phi.abs().ln()).collect::<Vec<_>>());
+        let (mut found, logs) = self.evaluate_logs(
+            level,
+            cells,
+            &a,
+            held,
+            &given.iter().map(|phi| phi.abs().ln()).collect::<Vec<_>>(),
+        );
         let signed = |k: usize, l: usize| logs[(k, l)].exp().copysign(self.signs[(k.max(l), k.min(l))]);
-        estimates.phi = Mat::from_fn(logs.nrows(), logs.nrows(), |k, l| if k == l { 1.0 } else if cells.in_use(k, l) { signed(k, l) } else { 0.0 });
-        held.iter().zip(&given).for_each(|(&(k, l), &phi)| (estimates.phi[(k, l)], estimates.phi[(l, k)]) = (phi, phi));
+        estimates.phi = Mat::from_fn(logs.nrows(), logs.nrows(), |k, l| {
+            if k == l {
+                1.0
+            } else if cells.in_use(k, l) {
+                signed(k, l)
+            } else {
+                0.0
+            }
+        });
+        held.iter()
+            .zip(&given)
+            .for_each(|(&(k, l), &phi)| (estimates.phi[(k, l)], estimates.phi[(l, k)]) = (phi, phi));
         found.on_loadings.iter_mut().zip(&estimates.loadings).for_each(|(slope, l)| *slope /= l);
         found.on_pairs.iter_mut().zip(&given).for_each(|(slope, phi)| *slope /= phi);
         found

@@ -9,21 +9,34 @@ use pacm_core::random::Random;
 use pacm_core::sparse::{self, Sparse};
 use pacm_core::{Result, runtime};
 
+use super::Unknowns;
 use super::cells::Cells;
 use super::estimates::Base;
 use super::published::LogSums;
-use super::Unknowns;
 use crate::plan::Level;
 
-pub fn undetermined(level: &Level, cells: &Cells, unknowns: &Unknowns, x: &[f64], constraints: &[Constraint]) -> Result<Vec<Base>> {
+pub fn undetermined(
+    level: &Level,
+    cells: &Cells,
+    unknowns: &Unknowns,
+    x: &[f64],
+    constraints: &[Constraint],
+) -> Result<Vec<Base>> {
     let (p, k, design) = (unknowns.items, level.units.len(), LogSums::homogeneous(level, cells));
     let held = p..p + unknowns.pairs.len();
     let in_logs = |constraint: &Constraint| {
-        let row = sparse::compact(constraint.gradient.iter().map(|&(i, slope)| (i, slope * if x[i] == 0.0 { 1.0 } else { x[i] })).collect());
+        let row = sparse::compact(
+            constraint
+                .gradient
+                .iter()
+                .map(|&(i, slope)| (i, slope * if x[i] == 0.0 { 1.0 } else { x[i] }))
+                .collect(),
+        );
         let length = row.iter().map(|entry| entry.1 * entry.1).sum::<f64>().sqrt();
         row.into_iter().map(|(i, slope)| (i, slope / length)).collect()
     };
-    let rows: Vec<Sparse> = constraints.iter().filter(|constraint| !constraint.inequality).map(in_logs).collect();
+    let rows: Vec<Sparse> =
+        constraints.iter().filter(|constraint| !constraint.inequality).map(in_logs).collect();
     let is_unknown = |i: usize| i >= p || !level.is_single(level.blocks.block_of[i]);
     let apply = |v: &[f64]| {
         let (found, logs) = design.evaluate_logs(level, cells, &v[..p], &unknowns.pairs, &v[held.clone()]);
@@ -51,11 +64,21 @@ pub fn undetermined(level: &Level, cells: &Cells, unknowns: &Unknowns, x: &[f64]
         add_scaled(&mut v, -length, &direction);
         add_scaled(&mut residual, -length, &image);
         let before = std::mem::replace(&mut size, dot(&residual, &residual));
-        update(&mut direction, &residual, &residual, |direction, residual, _| residual + size / before * direction);
+        update(&mut direction, &residual, &residual, |direction, residual, _| {
+            residual + size / before * direction
+        });
     }
     let (logs, moves) = (apply(&v).1, |value: f64| value.abs() > 1e-6);
     let loadings = (0..p).filter(|&i| moves(v[i])).map(Base::Loading);
-    let pairs = (0..k).flat_map(|b| (0..b).map(move |a| (a, b))).filter(|&pair| moves(logs[pair])).map(|(a, b)| Base::Pair(a, b));
-    let scales = unknowns.scales.iter().zip(&v[held.end..]).filter(|entry| moves(*entry.1)).map(|entry| Base::Scale(*entry.0));
+    let pairs = (0..k)
+        .flat_map(|b| (0..b).map(move |a| (a, b)))
+        .filter(|&pair| moves(logs[pair]))
+        .map(|(a, b)| Base::Pair(a, b));
+    let scales = unknowns
+        .scales
+        .iter()
+        .zip(&v[held.end..])
+        .filter(|entry| moves(*entry.1))
+        .map(|entry| Base::Scale(*entry.0));
     Ok(loadings.chain(pairs).chain(scales).collect())
 }
