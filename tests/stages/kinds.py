@@ -35,6 +35,10 @@ KINDS = {
     "cross-loading": Case("A =~ a1 + a2 + s\nB =~ b1 + b2 + s[-.5]\nA ~~ B"),
     "cross-loading as marker": Case("A =~ a1 + a2 + s\nB =~ s + b1 + b2\nB ~ A"),
     "marker of two constructs": Case("A =~ s + a1 + a2\nB =~ s + b1 + b2\nB ~ A"),
+    "shared first item": Case("A =~ s + a1[-.7] + a2\nB =~ b1 + b2 + s[.3]\nB ~ A", STD_LV),
+    "shared first item, restricted": Case(
+        "A =~ s[.5] + a1[-.7] + l*a2\nB =~ b1 + l*b2 + b3 + s[.3]\nB ~ A", STANDARDIZED
+    ),
     "cross-loading with an error": Case(AB + "A =~ NA*s\nB =~ NA*s\nB ~ A\ns ~~ a2"),
     "higher order": Case(TRIO + "G =~ A + B[-.8] + C"),
     "higher order with paths": Case(TRIO + "G =~ A + B + C\nG ~ x\ny ~ G"),

@@ -1,5 +1,7 @@
 """The default standard errors, against a brute-force delta method."""
 
+from itertools import product
+
 import numpy as np
 import pacm
 import pytest
@@ -7,9 +9,14 @@ import pytest
 from stages.kinds import KINDS
 from stages.population import arrows, column, key, with_holes
 
-pytestmark = [
-    pytest.mark.parametrize("method", ["pacm", "wpacm"]),
-    pytest.mark.filterwarnings("ignore::pacm.PacmWarning"),
+pytestmark = pytest.mark.filterwarnings("ignore::pacm.PacmWarning")
+both = pytest.mark.parametrize("method", ["pacm", "wpacm"])
+# The two forms share all that follows stage 1, so these are enough for the published one.
+PUBLISHED = [
+    *("reversed items", "covariance fixed at zero", "correlated errors", "restricted errors"),
+    *("error that reverses a cell", "error with an outcome", "lone indicator with error"),
+    *("cross-loading as marker", "higher order with an item", "fixed moments", "equal loadings"),
+    *("effects coding", "standardized, restricted", "loop with equal paths"),
 ]
 N = 401
 SCALES = ("est", "std_lv", "std_all")
@@ -61,18 +68,20 @@ def check(truth, method, holes=()):
     np.testing.assert_allclose(fit.vcov, free @ free.T, rtol=1e-4, atol=1e-7)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("kind", "method"), [*product(KINDS, ["wpacm"]), *product(PUBLISHED, ["pacm"])]
+)
 def test_errors_are_the_delta_method(kind, method):
-    if (kind, method) == ("zero covariance", "pacm"):
-        pytest.skip("the log of a zero covariance has no derivative")
     check(KINDS[kind].draw(), method)
 
 
+@both
 @pytest.mark.parametrize("kind", ["reversed items", "equal loadings", "higher order"])
 def test_errors_respect_missing_cells(kind, method):
     check(KINDS[kind].draw(), method, [("a1", "b2")])
 
 
+@both
 def test_fixed_x_changes_only_the_errors_of_the_exogenous_moments(method):
     truth = KINDS["observed variables"].draw()
     model = truth.model.replace("x ~~ z", "")
@@ -84,6 +93,7 @@ def test_fixed_x_changes_only_the_errors_of_the_exogenous_moments(method):
     assert fixed == pytest.approx(free | moments)
 
 
+@both
 def test_a_wald_test_of_one_restriction_is_the_squared_z(method):
     truth = KINDS["std_lv"].draw()
     fit = pacm.fit(truth.model, truth.rows(300), method=method)

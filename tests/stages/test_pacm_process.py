@@ -63,9 +63,10 @@ def test_the_gil_is_released():
     """)
 
 
+# Far too long to finish before the signal, on any machine.
 LONG_FITS = {
-    "bootstrap": "pacm.fit(model, rows, bootstrap=200_000, threads=1)",
-    "one fiml fit": 'pacm.fit(model, holed, method="ml", missing="fiml", threads=1).measures',
+    "wpacm": "pacm.fit(model, rows, bootstrap=100_000, threads=1)",
+    "fiml": 'pacm.fit(model, holed, method="ml", missing="fiml", bootstrap=100_000, threads=1)',
 }
 
 
@@ -75,7 +76,7 @@ def test_ctrl_c_stops_a_long_fit_and_the_next_one_works(kind):
     code = f"""
     import signal
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    model, rows = wide(6, 20, 3000)
+    model, rows = wide(6, 20, 2000)
     holed = rows.mask(np.random.default_rng(0).random(rows.shape) < 0.1)
     before = pacm.fit(model, rows).estimates
     try:

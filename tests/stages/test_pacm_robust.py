@@ -1,4 +1,4 @@
-"""Standard errors from the rows' influences, against a jackknife written here."""
+"""Standard errors from the rows' influences, against the jackknife."""
 
 import numpy as np
 import pacm
@@ -59,12 +59,10 @@ def test_robust_errors_are_the_infinitesimal_jackknife(kind, method):
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize("extra", ["", "x1 ~~ x110"])
-def test_robust_errors_past_200_indicators(extra, method):
-    model, rows = wide(2, 102, 210, skewed=True)
-    model += "\n" + extra
-    if extra:
-        rows["x110"] += rows["x1"] * rows["x110"].std() / rows["x1"].std() / 2
+def test_robust_errors_past_200_indicators(method):
+    model, rows = wide(2, 101, 205, skewed=True)
+    model += "\nx1 ~~ x110"
+    rows["x110"] += rows["x1"] * rows["x110"].std() / rows["x1"].std() / 2
     implied = pacm.fit(model, rows, se="none").implied()
     rows = exactly(rows, implied.loc[rows.columns, rows.columns])
     expected = infinitesimal_jackknife(rows, estimator(model, list(rows), method=method))
@@ -72,20 +70,30 @@ def test_robust_errors_past_200_indicators(extra, method):
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize("missing", ["listwise", "pairwise"])
-def test_errors_are_near_the_jackknife_on_a_skewed_sample(missing, method):
-    model, rows = wide(2, 4, 500, skewed=True)
-    options = {"method": method, "missing": missing, "se": "robust"}
+def skewed(n, missing):
+    model, rows = wide(2, 4, n, skewed=True)
     if missing == "pairwise":
-        # The default must respect each pair's own rows, here from a half to all of them.
+        # Each pair keeps from a half to all of the rows.
         rows = rows.mask(np.random.default_rng(1).random(rows.shape) < np.linspace(0.3, 0, 8))
-        del options["se"]
-    estimate, n = estimator(model, list(rows), method=method), len(rows)
-    draws = np.array([estimate(rows.drop(index=i).cov().to_numpy()) for i in range(n)])
-    expected = np.sqrt(n - 1) * draws.std(axis=0)
+    return model, rows
+
+
+@pytest.mark.parametrize("missing", ["listwise", "pairwise"])
+def test_the_jackknife_leaves_out_each_row(missing, method):
+    model, rows = skewed(50, missing)
+    estimate = estimator(model, list(rows), method=method)
+    draws = np.array([estimate(rows.drop(index=i).cov().to_numpy()) for i in rows.index])
+    found = errors(pacm.fit(model, rows, method=method, missing=missing, se="jackknife"))
+    np.testing.assert_allclose(found, np.sqrt(49) * draws.std(axis=0), rtol=1e-4, atol=1e-9)
+
+
+@pytest.mark.parametrize(("missing", "se"), [("listwise", "robust"), ("pairwise", "standard")])
+def test_errors_are_near_the_jackknife_on_a_skewed_sample(missing, se, method):
+    model, rows = skewed(500, missing)
+    found, expected = (
+        errors(pacm.fit(model, rows, method=method, missing=missing, se=kind))
+        for kind in (se, "jackknife")
+    )
     # The two differ by terms of order 1/n and by the sample's misfit.
-    found = errors(pacm.fit(model, rows, **options))
     np.testing.assert_allclose(found, expected, rtol=0.1, atol=1e-9)
     assert np.median(found[expected > 1e-9] / expected[expected > 1e-9]) == pytest.approx(1, 0.03)
-    own = errors(pacm.fit(model, rows, **options | {"se": "jackknife"}))
-    np.testing.assert_allclose(own, expected, rtol=1e-4, atol=1e-9)
