@@ -5,9 +5,10 @@ import tracemalloc
 from itertools import product
 
 import numpy as np
-import pacm
 import pandas as pd
 import pytest
+
+import pacm
 from stages.population import Case, column, wide, with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::pacm.PacmWarning")

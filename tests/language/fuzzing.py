@@ -5,8 +5,9 @@ import warnings
 from functools import partial
 
 import numpy as np
-import pacm
 import pandas as pd
+
+import pacm
 
 COLUMNS = ["a1", "a2", "a3", "b1", "b2", "b3", "c1", "c2", "x", "z", "y", "net pay", "u"]
 SEEDS = [

@@ -1,7 +1,8 @@
 """Faulty or oversized text is refused with its line and a way forward."""
 
-import pacm
 import pytest
+
+import pacm
 from pacm import datasets
 
 ROWS = datasets.holzinger_swineford()

@@ -4,8 +4,9 @@ import math
 import pickle
 
 import numpy as np
-import pacm
 import pytest
+
+import pacm
 from pacm import datasets
 
 ROWS = datasets.holzinger_swineford()

@@ -3,9 +3,9 @@
 from itertools import product
 
 import numpy as np
-import pacm
 import pytest
 
+import pacm
 from stages.kinds import KINDS
 from stages.population import arrows, column, key, with_holes
 

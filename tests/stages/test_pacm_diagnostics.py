@@ -3,10 +3,10 @@
 import re
 
 import numpy as np
-import pacm
 import pytest
 from scipy import stats
 
+import pacm
 from stages.kinds import AB, PAIRS, TRIO, A
 from stages.population import Case, column, key, wide, with_holes
 

@@ -3,10 +3,10 @@
 from itertools import combinations
 
 import numpy as np
-import pacm
 import pytest
 from scipy import optimize, sparse, stats
 
+import pacm
 from stages.population import Case, column, key, wide, with_holes
 
 pytestmark = pytest.mark.filterwarnings("ignore::pacm.PacmWarning")

@@ -1,10 +1,10 @@
 """The tables of Lehmann and Gupta (1989)."""
 
 import numpy as np
-import pacm
 import pytest
-from pacm import datasets
 
+import pacm
+from pacm import datasets
 from stages.population import column, key, with_holes
 
 

@@ -1,9 +1,9 @@
 """Both estimators return the true values from a population matrix, however it is presented."""
 
 import numpy as np
-import pacm
 import pytest
 
+import pacm
 from stages.kinds import AB, KINDS, TRIO
 from stages.population import Case, column, key, wide, with_holes
 

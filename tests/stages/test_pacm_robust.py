@@ -1,10 +1,10 @@
 """Standard errors from the rows' influences, against the jackknife."""
 
 import numpy as np
-import pacm
 import pandas as pd
 import pytest
 
+import pacm
 from stages.kinds import KINDS
 from stages.population import wide
 

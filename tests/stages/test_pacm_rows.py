@@ -1,9 +1,9 @@
 """Rows in any layout give what their covariance matrix gives."""
 
 import numpy as np
-import pacm
 import pytest
 
+import pacm
 from stages.population import wide
 
 pytestmark = [

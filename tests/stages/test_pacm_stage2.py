@@ -1,10 +1,10 @@
 """Stage 2's choice of estimator, its estimates and its F tests, against textbook formulas."""
 
 import numpy as np
-import pacm
 import pytest
 from scipy import linalg, stats
 
+import pacm
 from stages.population import Case, column
 
 pytestmark = pytest.mark.parametrize("method", ["pacm", "wpacm"])
