@@ -10,7 +10,7 @@ export PYO3_PYTHON := $(BIN)/python
 $(VENV)/.dev: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet "pip>=25.1"
-	$(BIN)/python -m pip install --quiet --group dev
+	$(BIN)/python -m pip install --quiet --group tools
 	touch $@
 
 build: $(VENV)/.dev

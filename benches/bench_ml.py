@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+
+import pacm
 import peers
 from measure import agree, best_time, memory, read, seconds, target
 from workload import Chain
-
-import pacm
 
 
 def _fit(model: str, frame: pd.DataFrame, method: str = "ml", **options: Any) -> pacm.Fit:
@@ -29,7 +29,11 @@ def _against_lavaan(ours: float, fit: pacm.Fit, found: tuple[str, float, float] 
 
 
 def against_semopy() -> None:
-    for chain, n, goal in ((Chain(3, 3), 300, 10), (Chain(10, 10), 1000, 200), (Chain(20, 10), 2000, 1000)):
+    for chain, n, goal in (
+        (Chain(3, 3), 300, 10),
+        (Chain(10, 10), 1000, 200),
+        (Chain(20, 10), 2000, 1000),
+    ):
         model, frame = chain.model, chain.frame(n)
         ours, fit = best_time(partial(_fit, model, frame))
         theirs, (_, chisq) = best_time(partial(peers.semopy_fit, model, frame))
@@ -41,7 +45,12 @@ def against_semopy() -> None:
 
 def small() -> None:
     chain = Chain(3, 3)
-    rows, frame, model, names = chain.sample(300), chain.frame(300), pacm.Model(chain.model), chain.names
+    rows, frame, model, names = (
+        chain.sample(300),
+        chain.frame(300),
+        pacm.Model(chain.model),
+        chain.names,
+    )
     ours = best_time(lambda: pacm.fit(model, rows, names=names, method="ml"))[0]
     theirs = best_time(lambda: peers.semopy_fit(chain.model, frame))[0]
     bare = best_time(lambda: peers.semopy_bare_fit(chain.model, frame))[0]

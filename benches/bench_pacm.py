@@ -5,17 +5,21 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
+
+import pacm
 import plain
 import vectorized
 from measure import agree, best_time, column, memory, read, seconds, target
 from workload import Chain
 
-import pacm
-
 
 def published() -> None:
     chain = Chain(100, 20)
-    cov, model, names = np.cov(chain.sample(5000), rowvar=False), pacm.Model(chain.model), chain.names
+    cov, model, names = (
+        np.cov(chain.sample(5000), rowvar=False),
+        pacm.Model(chain.model),
+        chain.names,
+    )
 
     def fit() -> pacm.Fit:
         return read(pacm.fit(model, cov=cov, n=5000, names=names, method="pacm", se="none"))
@@ -51,7 +55,9 @@ def weighted() -> None:
     for se in ("standard", "robust"):
         extra = memory(partial(fit, se))[1]
         elapsed = best_time(partial(fit, se), 0.5)[0]
-        target(f"{se} errors in {seconds(elapsed)}; data and extra", size + extra, " MB", most=2 * size)
+        target(
+            f"{se} errors in {seconds(elapsed)}; data and extra", size + extra, " MB", most=2 * size
+        )
 
 
 def standard_errors() -> None:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+
+import pacm
 import peers
 import plain
 import vectorized
 from measure import agree, best_time, column, memory, read, seconds, target
 from workload import Chain
-
-import pacm
 
 
 def against_seminr() -> None:
@@ -22,8 +22,10 @@ def against_seminr() -> None:
     numpy, paths = best_time(lambda: vectorized.pls(rows, chain.k, chain.m))
     python, by_hand = best_time(lambda: plain.pls(cells, chain.k, chain.m))
     print(f"pls, {chain}, n = 5,000: {seconds(ours)}; seminr {seconds(theirs)}")
-    print(f"    NumPy {seconds(numpy)} ({numpy / ours:.1f}x); plain Python {seconds(python)} ({python / ours:.0f}x)")
-    of_seminr = [found.path_coef.loc[f"f{b}", f"f{b + 1}"] for b in range(1, chain.k)]
+    print(
+        f"    NumPy {seconds(numpy)} ({numpy / ours:.1f}x); plain Python {seconds(python)} ({python / ours:.0f}x)"
+    )
+    of_seminr = [found.path_coef.get(f"f{b}", f"f{b + 1}") for b in range(1, chain.k)]
     agree("paths", [column(fit, "~")] * 3, [of_seminr, paths, by_hand], 1e-6)
     target("faster than seminr", theirs / ours, "x", least=10)
 
@@ -50,10 +52,19 @@ def bootstrap() -> None:
 
     chain = Chain(10, 10)
     frame, model = chain.frame(1000), chain.model
-    ours, fit = best_time(lambda: read(pacm.fit(model, frame, method="pls", bootstrap=2000, seed=1, progress=False)))
+    ours, fit = best_time(
+        lambda: read(pacm.fit(model, frame, method="pls", bootstrap=2000, seed=1, progress=False))
+    )
     fitted = peers.seminr_fit(chain, frame)
     theirs, found = best_time(lambda: seminr.bootstrap_model(fitted, 200, seed=1, cores=1))
-    print(f"pls bootstrap, {chain}, n = 1,000, each resample: {seconds(ours / 2000)}; seminr {seconds(theirs / 200)}")
-    spread = np.std(found.boot_paths, axis=2, ddof=1)
-    agree("mean path errors, as a ratio,", column(fit, "~", "se").mean() / np.diag(spread, 1).mean(), 1, 0.1)
+    print(
+        f"pls bootstrap, {chain}, n = 1,000, each resample: {seconds(ours / 2000)}; seminr {seconds(theirs / 200)}"
+    )
+    spread = np.std([paths.values for paths in found.boot_paths], axis=0, ddof=1)
+    agree(
+        "mean path errors, as a ratio,",
+        column(fit, "~", "se").mean() / np.diag(spread, 1).mean(),
+        1,
+        0.1,
+    )
     target("faster than seminr", (theirs / 200) / (ours / 2000), "x", least=100)

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+import pacm
 import peers
 from measure import agree, best_time, memory, read, seconds, target
 from workload import Chain
-
-import pacm
 
 ABILITIES = "visual =~ x1 + x2 + x3\ntextual =~ x4 + x5 + x6\nspeed =~ x7 + x8 + x9"
 
@@ -24,10 +24,16 @@ def _fitter(chain: Chain, n: int, **options: Any) -> Any:
 
 def ml_bootstrap() -> None:
     frame = pacm.datasets.holzinger_swineford()
-    ours, fit = best_time(lambda: read(pacm.fit(ABILITIES, frame, method="ml", bootstrap=5000, seed=1, progress=False)))
+    ours, fit = best_time(
+        lambda: read(
+            pacm.fit(ABILITIES, frame, method="ml", bootstrap=5000, seed=1, progress=False)
+        )
+    )
     theirs = best_time(lambda: peers.semopy_fit(ABILITIES, frame))[0]
     bare = best_time(lambda: peers.semopy_bare_fit(ABILITIES, frame))[0]
-    print(f"5,000 ml resamples of Holzinger-Swineford: {seconds(ours)}, {fit.failed_resamples} failed")
+    print(
+        f"5,000 ml resamples of Holzinger-Swineford: {seconds(ours)}, {fit.failed_resamples} failed"
+    )
     print(f"    semopy fits with no errors or measures ({seconds(bare)}): {ours / bare:.0f}")
     target(f"semopy fits ({seconds(theirs)})", ours / theirs, "", most=50)
 
@@ -37,8 +43,18 @@ def threads() -> None:
         ("wpacm", Chain(200, 500), 1000, {"se": "none"}),
         ("pls", Chain(200, 500), 1000, {"method": "pls"}),
         ("ml", Chain(50, 50), 5000, {"method": "ml"}),
-        ("pls bootstrap", Chain(10, 10), 1000, {"method": "pls", "bootstrap": 2000, "seed": 1, "progress": False}),
-        ("ml bootstrap", Chain(3, 3), 300, {"method": "ml", "bootstrap": 5000, "seed": 1, "progress": False}),
+        (
+            "pls bootstrap",
+            Chain(10, 10),
+            1000,
+            {"method": "pls", "bootstrap": 2000, "seed": 1, "progress": False},
+        ),
+        (
+            "ml bootstrap",
+            Chain(3, 3),
+            300,
+            {"method": "ml", "bootstrap": 5000, "seed": 1, "progress": False},
+        ),
     ]
     print("two threads against one")
     for name, chain, n, options in cases:
@@ -54,7 +70,9 @@ def moments() -> None:
         ours, found = best_time(partial(pacm.Moments, rows, names=names))
         theirs = best_time(partial(np.matmul, rows.T, rows))[0]
         agree("covariances", found.cov, np.cov(rows, rowvar=False), 1e-12)
-        target(f"{n:,} x {p:,}: {seconds(ours)} and {seconds(theirs)}", ours / theirs, "x", most=1.2)
+        target(
+            f"{n:,} x {p:,}: {seconds(ours)} and {seconds(theirs)}", ours / theirs, "x", most=1.2
+        )
 
 
 def streaming() -> None:
@@ -70,7 +88,9 @@ def streaming() -> None:
                 writer.write_table(pa.Table.from_pandas(chain.frame(250_000, part), schema))
         fit = partial(pacm.fit, chain.model, path, method="ml")
         peak, (ours, found) = memory(fit)[0], best_time(fit)
-        print(f"ml from {path.stat().st_size / 1e9:.1f} GB of Parquet, {found.n:,} x 50: {seconds(ours)}")
+        print(
+            f"ml from {path.stat().st_size / 1e9:.1f} GB of Parquet, {found.n:,} x 50: {seconds(ours)}"
+        )
     target("peak memory", peak, " MB", most=1000)
 
 
@@ -83,7 +103,12 @@ def growth() -> None:
         ("ml", (20, 10, 4000), {"rows": 10, "indicators": 1000, "constructs": 1000}),
     ]
     for method, (k, m, n), needed in steps:
-        sizes = {"": (k, m, n), "rows": (k, m, 10 * n), "indicators": (k, 10 * m, n), "constructs": (10 * k, m, n)}
+        sizes = {
+            "": (k, m, n),
+            "rows": (k, m, 10 * n),
+            "indicators": (k, 10 * m, n),
+            "constructs": (10 * k, m, n),
+        }
         found = {}
         for name, (blocks, width, rows) in sizes.items():
             fit = _fitter(Chain(blocks, width), rows, method=method)
@@ -91,4 +116,9 @@ def growth() -> None:
         print(f"{method} from {k} x {m}, n = {n:,} ({seconds(found[''][1])})")
         for name, most in needed.items():
             extra, elapsed = found[name]
-            target(f"ten times the {name} ({extra:.0f} MB extra)", elapsed / found[""][1], "x", most=most)
+            target(
+                f"ten times the {name} ({extra:.0f} MB extra)",
+                elapsed / found[""][1],
+                "x",
+                most=most,
+            )

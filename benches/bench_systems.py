@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from measure import agree, best_time, column, memory, read, seconds, target
 
 import pacm
+from measure import agree, best_time, column, memory, read, seconds, target
 
 MODEL = "y1 ~ y2 + x1 + x2\ny2 ~ y1 + x3 + x4\ny3 ~ y1 + y2 + x5 + x6\ny1 ~~ y2 + y3\ny2 ~~ y3"
 
@@ -29,7 +29,12 @@ def _linearmodels(frame: pd.DataFrame) -> Any:
     def equation(y: str, exogenous: list[str], endogenous: list[str]) -> dict[str, Any]:
         others = [name for name in frame if name.startswith("x") and name not in exogenous]
         included = frame[exogenous].assign(const=1.0)
-        return {"dependent": frame[y], "exog": included, "endog": frame[endogenous], "instruments": frame[others]}
+        return {
+            "dependent": frame[y],
+            "exog": included,
+            "endog": frame[endogenous],
+            "instruments": frame[others],
+        }
 
     equations = {
         "y1": equation("y1", ["x1", "x2"], ["y2"]),
@@ -49,7 +54,15 @@ def three_stage() -> None:
     extra, (ours, found) = memory(fit)[1], best_time(fit)
     theirs, other = best_time(lambda: _linearmodels(frame))
     print(f"3sls, 1,000,000 rows: {seconds(ours)}; linearmodels {seconds(theirs)}")
-    names = [f"{y}_{x}" for y, x in zip(column(found, "~", "lhs"), column(found, "~", "rhs"), strict=True)]
-    agree("coefficients and errors", [column(found, "~"), column(found, "~", "se")], [other.params[names], other.std_errors[names]], 1e-8)
+    names = [
+        f"{y}_{x}"
+        for y, x in zip(column(found, "~", "lhs"), column(found, "~", "rhs"), strict=True)
+    ]
+    agree(
+        "coefficients and errors",
+        [column(found, "~"), column(found, "~", "se")],
+        [other.params[names], other.std_errors[names]],
+        1e-8,
+    )
     target("faster than linearmodels", theirs / ours, "x", least=10)
     target("extra memory, against one column", extra, " MB", most=8)

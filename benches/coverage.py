@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from workload import Chain, Floats
 
 import pacm
+from workload import Chain, Floats
 
 ITEMS = 4
 
@@ -55,16 +55,24 @@ class Design:
         def noise(columns: int) -> Floats:
             # A chi-square on 3 degrees of freedom has skewness 1.6 and excess kurtosis 4.
             shape = (n, columns)
-            return (rng.chisquare(3, shape) - 3) / 6**0.5 if self.skewed else rng.standard_normal(shape)
+            return (
+                (rng.chisquare(3, shape) - 3) / 6**0.5
+                if self.skewed
+                else rng.standard_normal(shape)
+            )
 
         (mixing, sd), loadings = self._mixing(), self.blocks.loadings
         factors = noise(len(sd)) @ mixing.T / sd
-        return np.repeat(factors, ITEMS, 1) * loadings + noise(len(loadings)) * np.sqrt(1 - loadings**2)
+        return np.repeat(factors, ITEMS, 1) * loadings + noise(len(loadings)) * np.sqrt(
+            1 - loadings**2
+        )
 
 
 def _chain(name: str, beta: float, skewed: bool = False) -> Design:
     stated = tuple((b + 1, b) for b in range(4))
-    return Design(name, np.diag([beta] * 4, -1), np.diag([1] + [1 - beta**2] * 4), stated, skewed=skewed)
+    return Design(
+        name, np.diag([beta] * 4, -1), np.diag([1] + [1 - beta**2] * 4), stated, skewed=skewed
+    )
 
 
 def _feedback() -> Design:
@@ -75,7 +83,13 @@ def _feedback() -> Design:
     return Design("feedback", paths, disturbances, ((2, 0), (2, 3), (3, 1), (3, 2)), "f3 ~~ f4")
 
 
-DESIGNS = [_chain("strong", 0.7), _chain("weak", 0.2), _chain("zero", 0.0), _feedback(), _chain("skewed", 0.5, True)]
+DESIGNS = [
+    _chain("strong", 0.7),
+    _chain("weak", 0.2),
+    _chain("zero", 0.0),
+    _feedback(),
+    _chain("skewed", 0.5, True),
+]
 
 
 def study(design: Design, n: int, samples: int, **options: Any) -> dict[str, float]:
@@ -99,12 +113,16 @@ def study(design: Design, n: int, samples: int, **options: Any) -> dict[str, flo
 
 def main(samples: int) -> None:
     warnings.simplefilter("ignore", pacm.PacmWarning)
-    print("| Design | n | wpacm loadings | wpacm paths | pacm loadings | pacm paths | paper's errors | RMSE: wpacm | pacm | ml |")
+    print(
+        "| Design | n | wpacm loadings | wpacm paths | pacm loadings | pacm paths | paper's errors | RMSE: wpacm | pacm | ml |"
+    )
     print("|---" * 10 + "|")
     for design in DESIGNS:
         for n in (300, 1000):
             se = "robust" if design.skewed else "standard"
-            weighted, published = (study(design, n, samples, method=m, se=se) for m in ("wpacm", "pacm"))
+            weighted, published = (
+                study(design, n, samples, method=m, se=se) for m in ("wpacm", "pacm")
+            )
             paper = study(design, n, samples, method="pacm", se="regression")
             ml = study(design, n, samples, method="ml")
             cells = [

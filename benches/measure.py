@@ -14,13 +14,15 @@ import numpy as np
 T = TypeVar("T")
 # BLAS threads keep spinning for a while after a call, and would be charged to whatever runs next.
 _SETTLE_SECONDS = 0.25
+# Longer than any peer takes to import, which its first run pays for.
+_LONG_SECONDS = 15
 
 
 def best_time(action: Callable[[], T], budget: float = 1.5) -> tuple[float, T]:
-    """The shortest of repeated runs, and the last result. A run past the budget is not repeated."""
+    """The shortest of repeated runs, and the last result. Only a very long run is not repeated."""
     time.sleep(_SETTLE_SECONDS)
     times: list[float] = []
-    while sum(times) < budget or (len(times) < 3 and sum(times) < 4 * budget):
+    while sum(times) < budget or (len(times) < 3 and sum(times) < _LONG_SECONDS):
         gc.collect(0)
         start = time.perf_counter()
         result = action()

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+
 from workload import Chain
 
 
@@ -36,7 +37,9 @@ def seminr_fit(chain: Chain, frame: pd.DataFrame) -> Any:
     return seminr.estimate_pls(frame, seminr.constructs(*blocks), seminr.relationships(*paths))
 
 
-def lavaan_fit(model: str, frame: pd.DataFrame, options: str = "") -> tuple[str, float, float] | None:
+def lavaan_fit(
+    model: str, frame: pd.DataFrame, options: str = ""
+) -> tuple[str, float, float] | None:
     """lavaan's version, seconds and chi-square; nothing if R or lavaan is not installed."""
     if shutil.which("Rscript") is None:
         return None

@@ -29,7 +29,9 @@ def published(cov: Rows, k: int, m: int) -> list[float]:
     loadings = []
     for b in range(k):
         block = range(b * m, (b + 1) * m)
-        logs = [[math.log(abs(c) / (sd[i] * s)) for c, s in zip(cov[i], sd, strict=True)] for i in block]
+        logs = [
+            [math.log(abs(c) / (sd[i] * s)) for c, s in zip(cov[i], sd, strict=True)] for i in block
+        ]
         totals = [sum(row) for row in logs]
         mean = sum(sum(row[block.start : block.stop]) for row in logs) / (2 * m * (m - 1))
         centre = sum(totals) / m
@@ -47,8 +49,14 @@ def weighted(rows: Rows, k: int, m: int) -> list[float]:
         mass = [_dot(part, part) for part in parts]
         new = []
         for b in range(k):
-            phi = [1.0 if a == b else _dot(scores[a], scores[b]) / (mass[a] * mass[b]) for a in range(k)]
-            inner, reach = _combine(scores, phi), sum(f * f * u for f, u in zip(phi, mass, strict=True))
+            phi = [
+                1.0 if a == b else _dot(scores[a], scores[b]) / (mass[a] * mass[b])
+                for a in range(k)
+            ]
+            inner, reach = (
+                _combine(scores, phi),
+                sum(f * f * u for f, u in zip(phi, mass, strict=True)),
+            )
             for i, old in enumerate(parts[b], b * m):
                 new.append((old + (_dot(z[i], inner) - old) / (reach - old * old)) / 2)
         change = max(abs(a - b) for a, b in zip(new, loadings, strict=True))

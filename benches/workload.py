@@ -44,7 +44,9 @@ class Chain:
         rng = np.random.default_rng([self.seed, seed])
         factors = rng.standard_normal((n, self.k))
         for b in range(1, self.k):
-            factors[:, b] = self.beta * factors[:, b - 1] + (1 - self.beta**2) ** 0.5 * factors[:, b]
+            factors[:, b] = (
+                self.beta * factors[:, b - 1] + (1 - self.beta**2) ** 0.5 * factors[:, b]
+            )
         loadings = self.loadings.reshape(self.k, self.m)
         rows = rng.standard_normal((n, self.k, self.m))
         rows *= np.sqrt(1 - loadings**2)

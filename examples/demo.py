@@ -13,4 +13,6 @@ speed   ~ visual + textual
 scores = pacm.datasets.holzinger_swineford()
 fit = pacm.fit(MODEL, scores)
 print(fit.summary(), end="\n\n")
-print(pacm.compare(fit, pacm.fit(MODEL, scores, method="ml"), pacm.fit(MODEL, scores, method="pls")))
+print(
+    pacm.compare(fit, pacm.fit(MODEL, scores, method="ml"), pacm.fit(MODEL, scores, method="pls"))
+)

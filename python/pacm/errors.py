@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
+
+_LONG_WORD = re.compile(r"(?<!\S)(\S{300})\S{4,}")
 
 
 class PacmError(Exception):
     """Base of every error that pacm raises."""
+
+    def __str__(self) -> str:
+        # A file that is not a model can yield one endless name, which would bury the message.
+        return _LONG_WORD.sub(r"\1...", super().__str__())
 
 
 class ModelError(PacmError, ValueError):

@@ -1,10 +1,11 @@
 import pickle
 
 import numpy as np
-import pacm
 import pandas as pd
 import pytest
 from forms_support import AWKWARD, FACTORS
+
+import pacm
 from pacm import Cosan
 
 NAMES = [f"x{i}" for i in range(1, 10)]

@@ -1,10 +1,11 @@
 import pickle
 
 import numpy as np
-import pacm
 import pandas as pd
 import pytest
 from forms_support import AWKWARD, FACTORS, FORMS, quiet_fit, random_model
+
+import pacm
 from pacm.estimators.options import FAMILIES
 
 DATA = pacm.datasets.holzinger_swineford()

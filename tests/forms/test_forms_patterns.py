@@ -2,10 +2,11 @@ import re
 from pathlib import Path
 
 import numpy as np
-import pacm
 import pandas as pd
 import pytest
 from forms_support import AWKWARD, FACTORS, quiet_fit, random_model
+
+import pacm
 from pacm import Model
 
 DATA = pacm.datasets.holzinger_swineford()

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from input_support import table, write
 from numpy.testing import assert_array_equal
+
 from pacm.data import delimited
 from pacm.data.chunks import iter_rows
 from pacm.data.options import ReadOptions

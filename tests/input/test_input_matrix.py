@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from input_support import write
 from numpy.testing import assert_allclose, assert_array_equal
+
 from pacm.data.matrix import read_matrix
 from pacm.data.options import ReadOptions
 from pacm.errors import DataError, UnknownVariableError

@@ -1,5 +1,6 @@
 import pytest
 from input_support import write
+
 from pacm.errors import ModelError, PacmWarning
 from pacm.model.text import read_model_text
 

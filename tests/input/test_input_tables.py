@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from input_support import table
 from numpy.testing import assert_array_equal
+
 from pacm.data.options import ReadOptions
 from pacm.data.rows import numeric_columns, read_rows
 from pacm.errors import DataError, UnknownVariableError

@@ -1,6 +1,7 @@
 """Rows to be cut into pieces, and the check that the pieces fit as the whole does."""
 
 import numpy as np
+
 from ml.ml_support import chain, close, draw, factor_population
 
 BLOCKS, POPULATION = factor_population([[0.8, 0.7, 0.6]] * 2, chain(2))

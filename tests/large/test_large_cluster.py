@@ -3,9 +3,10 @@
 import os
 from pathlib import Path
 
-import pacm
 import pandas as pd
 import pytest
+
+import pacm
 from large.large_support import HOLED, MODEL, ROWS, SITES, assert_same_fit
 from ml.ml_support import close, fit
 

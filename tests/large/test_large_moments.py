@@ -4,9 +4,10 @@ import pickle
 from itertools import pairwise
 
 import numpy as np
-import pacm
 import pandas as pd
 import pytest
+
+import pacm
 from large.large_support import HOLED, MODEL, ROWS, SITES, assert_same_fit
 from ml.ml_support import close, fit
 from pacm.data import moments, prepare

@@ -3,9 +3,9 @@
 import warnings
 from functools import cache
 
-import pacm
 import pytest
 
+import pacm
 from lavaan import matching
 from lavaan.catalogue import NAMES, answer, load, stored
 

@@ -3,8 +3,9 @@
 import warnings
 
 import numpy as np
-import pacm
 import pandas as pd
+
+import pacm
 
 THREE_FACTORS = "visual =~ x1 + x2 + x3\ntextual =~ x4 + x5 + x6\nspeed =~ x7 + x8 + x9\n"
 ITEMS = [f"x{i}" for i in range(1, 10)]

@@ -1,8 +1,10 @@
 """Large and awkward problems, and what ML says when it cannot solve one."""
 
 import numpy as np
-import pacm
 import pytest
+from scipy.optimize import minimize
+
+import pacm
 from ml.ml_reference import Discrepancy
 from ml.ml_support import (
     ITEMS,
@@ -15,7 +17,6 @@ from ml.ml_support import (
     keyed,
     matches,
 )
-from scipy.optimize import minimize
 
 PUPILS = pacm.datasets.holzinger_swineford()[ITEMS]
 CHAIN = "f1 ~ f0\nf2 ~ f1\n"

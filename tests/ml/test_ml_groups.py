@@ -3,11 +3,12 @@
 from itertools import pairwise
 
 import numpy as np
-import pacm
 import pandas as pd
 import pytest
-from ml.ml_support import ITEMS, THREE_FACTORS, close, fit, keyed
 from scipy import stats
+
+import pacm
+from ml.ml_support import ITEMS, THREE_FACTORS, close, fit, keyed
 
 PUPILS = pacm.datasets.holzinger_swineford()
 SCHOOLS = {name: rows[ITEMS] for name, rows in PUPILS.groupby("school", sort=False)}

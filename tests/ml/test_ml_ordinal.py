@@ -1,13 +1,14 @@
 """Polychoric correlations, sparse tables, and the combinations that are refused."""
 
 import numpy as np
-import pacm
 import pandas as pd
 import pytest
-from ml.ml_support import chain, close, draw, factor_population, fit, keyed
 from scipy import stats
 from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
+
+import pacm
+from ml.ml_support import chain, close, draw, factor_population, fit, keyed
 
 BLOCKS, POPULATION = factor_population([[0.8, 0.7, 0.6]] * 2, chain(2))
 MODEL = BLOCKS + "f1 ~ f0"

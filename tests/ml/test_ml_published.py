@@ -1,6 +1,7 @@
 """The LISREL results of Fox (1984) and of Fornell and Bookstein (1981)."""
 
 import pytest
+
 from ml.ml_support import close, fit, keyed, matches
 from pacm import datasets
 from systems.systems_reference import PEER_BLOCKS, PEER_FACTORS, PEERS

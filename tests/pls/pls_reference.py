@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+
 from ml.ml_support import draw, factor_population
 
 BLOCKS = {f"f{k}": [f"x{k}_{i}" for i in range(size)] for k, size in enumerate([3, 4, 2, 3])}

@@ -1,9 +1,10 @@
 """Diagnostics, reliability and prediction, computed again from the scores."""
 
 import numpy as np
-import pacm
 import pandas as pd
 import pytest
+
+import pacm
 from ml.ml_support import close, fit, keyed
 from pls import pls_reference as reference
 from pls.pls_reference import BLOCKS, PATHS, part, regress, sample, text, wold

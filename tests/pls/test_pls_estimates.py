@@ -1,8 +1,9 @@
 """PLS and PLSc against Wold's loop, canonical correlation and exact populations."""
 
 import numpy as np
-import pacm
 import pytest
+
+import pacm
 from ml.ml_support import chain, close, draw, factor_population, fit, keyed, labelled, matches
 from pls import pls_reference as reference
 from pls.pls_reference import BLOCKS, PATHS, part, sample, text, wold

@@ -4,9 +4,10 @@ import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
-import pacm
 import pandas as pd
 import pytest
+
+import pacm
 from ml.ml_support import THREE_FACTORS, fit
 from resampling.resampling_support import CHIEF, METHODS, ROWS, mediation
 

@@ -1,12 +1,13 @@
 """Errors and intervals, computed again from the draws or by an explicit loop."""
 
 import numpy as np
-import pacm
 import pytest
+from scipy import stats
+
+import pacm
 from ml.ml_support import ITEMS, THREE_FACTORS, chain, close, draw, factor_population, fit, keyed
 from pls.pls_reference import htmt
 from resampling.resampling_support import CHIEF, FACTORS, METHODS, ROWS, SYSTEMS, mediation
-from scipy import stats
 
 ENDS = ["ci_lower", "ci_upper"]
 

@@ -1,11 +1,12 @@
 """`pacm.simulate`, from stated values and from fits."""
 
 import numpy as np
-import pacm
 import pytest
+from scipy import stats
+
+import pacm
 from ml.ml_support import THREE_FACTORS, close, factor_population, fit
 from resampling.resampling_support import FACTORS, ROWS, mediation
-from scipy import stats
 
 N = 100_000
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from ml.ml_support import close, fit
 from scipy import stats
+
+from ml.ml_support import close, fit
 from systems.systems_reference import (
     EXOGENOUS,
     LOOP,

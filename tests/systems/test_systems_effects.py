@@ -1,8 +1,9 @@
 """Effects, routes and stability, against matrix algebra and defined parameters."""
 
 import numpy as np
-import pacm
 import pytest
+
+import pacm
 from ml.ml_support import THREE_FACTORS, close, fit, jacobian, keyed, labelled
 from systems.systems_reference import LOOP, METHODS, loop_rows, text
 

@@ -1,8 +1,9 @@
 """`pacm.identify` on the figures of Fox (1984), and on factor models."""
 
 import numpy as np
-import pacm
 import pytest
+
+import pacm
 from systems import systems_reference as reference
 
 

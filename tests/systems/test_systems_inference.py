@@ -1,12 +1,13 @@
 """Coefficients, errors, restrictions and F tests against the formulas on stacked rows."""
 
 import numpy as np
-import pacm
 import pandas as pd
 import pytest
-from ml.ml_support import close, fit, jacobian, keyed, labelled
 from scipy import stats
 from scipy.optimize import minimize_scalar
+
+import pacm
+from ml.ml_support import close, fit, jacobian, keyed, labelled
 from systems.systems_reference import EXOGENOUS, LOOP, METHODS, estimate, loop_rows, text
 
 ROWS = loop_rows()

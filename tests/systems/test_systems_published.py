@@ -1,6 +1,7 @@
 """Published numbers for Klein's, Kmenta's and Fox's systems."""
 
 import pytest
+
 from ml.ml_support import close, fit, keyed, matches
 from pacm import datasets
 from systems import systems_reference as reference

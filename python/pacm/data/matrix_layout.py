@@ -71,9 +71,11 @@ def _axes(
     for axis in (rows or [], columns or []):
         repeated = [label for label, times in Counter(axis).items() if times > 1]
         if repeated or "" in axis:
-            what = (
-                f"the label {repeated[0]!r} twice" if any(repeated[:1]) else "a row with no label"
-            )
+            if any(repeated[:1]):
+                what = f"the label {repeated[0]!r} twice"
+            else:
+                side = "row" if axis is rows else "column"
+                what = f"a {side} with no label ({side} {axis.index('') + 1} of the matrix)"
             raise DataError(f"{source} has {what}. Each variable needs one row and one column.")
     labels: list[Any] | None = rows or columns or names
     if labels is None:

@@ -147,7 +147,9 @@ def from_matrices(cov: Any, n: Any, mean: Any, wanted: Wanted) -> Prepared:
         source = _native.Rows(matrix.cov, matrix.positions)
         size = _sample_size(size, matrix.n)
         prepared.sources.append(
-            _native.Moments(source, list(positions), size, means, matrix.names, None, wanted.threads)
+            _native.Moments(
+                source, list(positions), size, means, matrix.names, None, wanted.threads
+            )
         )
         prepared.has_means &= means is not None
         prepared.notes.extend(matrix.notes)
@@ -206,7 +208,9 @@ def export(source: Any) -> dict[str, Any]:
 
 def restore(plain: dict[str, Any], names: list[str]) -> Any:
     # Arrays that come off a network need not be aligned.
-    plain = {k: np.require(v, None, "A") if isinstance(v, np.ndarray) else v for k, v in plain.items()}
+    plain = {
+        k: np.require(v, None, "A") if isinstance(v, np.ndarray) else v for k, v in plain.items()
+    }
     if "rows" in plain:
         return _native.Rows(plain["rows"])
     rows, positions = _native.Rows(plain["cov"]), range(len(names))

@@ -67,7 +67,9 @@ def invariance(
         steps = {"metric": ("loadings",)}
         notes.append("No scalar or strict step: they need the means.")
     for name, equal in steps.items():
-        fits[name] = fit(parsed, data, method=method, group_equal=equal, group_partial=partial, **options)
+        fits[name] = fit(
+            parsed, data, method=method, group_equal=equal, group_partial=partial, **options
+        )
     scaled = "_scaled" if "chisq_scaled" in fits["configural"].measures else ""
     indices = ("chisq", "df", "cfi", "rmsea", "srmr", "aic", "bic")
     rows = {

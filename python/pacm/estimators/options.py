@@ -112,7 +112,11 @@ def choose(name: str, value: object, choices: Collection[str]) -> str:
 
 
 def whole_number(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**63:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) < 2**63
+    ):
         raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 

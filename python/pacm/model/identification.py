@@ -57,7 +57,9 @@ class Identification:
             lines += ["", f"The structural model is {self.kind}."]
             if self.kind == "block-recursive":
                 lines += [f"  block: {some(block)}" for block in self.blocks[:_SHOWN_ROWS]]
-            listed = self.equations["instruments"].map(lambda names: some(names, 5).replace("'", ""))
+            listed = self.equations["instruments"].map(
+                lambda names: some(names, 5).replace("'", "")
+            )
             columns = ["status", "coefficients", "order_condition", "rank_condition"]
             lines += _table(self.equations[columns].assign(instruments=listed))
         if len(self.constructs):

@@ -86,8 +86,12 @@ def fit_lines(measures: dict[str, float]) -> list[str]:
             lines.append(f"{label} {number(measures[name])} on {df:,.0f} df{tail}")
     scaled = "_scaled" if "chisq_scaled" in measures else ""
     if "rmsea" in measures:
-        point, low, high = (measures[f"rmsea{part}{scaled}"] for part in ("", "_ci_lower", "_ci_upper"))
-        lines.append(f"RMSEA{scaled.replace('_', ', ')} {point:.3f}, 90% interval {low:.3f} to {high:.3f}")
+        point, low, high = (
+            measures[f"rmsea{part}{scaled}"] for part in ("", "_ci_lower", "_ci_upper")
+        )
+        lines.append(
+            f"RMSEA{scaled.replace('_', ', ')} {point:.3f}, 90% interval {low:.3f} to {high:.3f}"
+        )
     values = {name: measures.get(name + scaled, measures.get(name, np.nan)) for name in _INDICES}
     shown = [
         f"{_INDICES[name]}{', scaled' if scaled and name + scaled in measures else ''} {value:.3f}"
@@ -111,16 +115,18 @@ def _section(title: str, table: pd.DataFrame, rest: str = "estimates") -> list[s
 
 
 def _parameters(rows: pd.DataFrame, level: float) -> pd.DataFrame:
-    rows = rows.head(_ROWS + 1).reindex(rows.index) if len(rows) > _ROWS else rows
-    defined = rows["op"] == ":="
-    label = (" (" + rows["label"] + ")").where((rows["label"] != "") & ~defined, "")
-    table = pd.DataFrame({"": (rows["lhs"] + " " + rows["op"] + " " + rows["rhs"]) + label})
-    table["est"] = rows["est"]
-    if (rows["se"] > 0).any():
-        tested = rows[["se", "z", "p", "ci_lower", "ci_upper"]].where(rows["se"] > 0)
+    lhs, op, rhs, labels = (rows[name].tolist() for name in ("lhs", "op", "rhs", "label"))
+    names = [
+        f"{left} {sign} {right}" + (f" ({label})" if label and sign != ":=" else "")
+        for left, sign, right, label in zip(lhs, op, rhs, labels, strict=True)
+    ]
+    table = {"": names, "est": rows["est"].to_numpy()}
+    tested = rows["se"].to_numpy() > 0
+    if tested.any():
         ends = {"ci_lower": f"{50 - 50 * level:g}%", "ci_upper": f"{50 + 50 * level:g}%"}
-        table = table.join(tested.rename(columns=ends))
-    return table.assign(std=rows["std_all"])
+        for name in ("se", "z", "p", *ends):
+            table[ends.get(name, name)] = np.where(tested, rows[name].to_numpy(), np.nan)
+    return pd.DataFrame(table | {"std": rows["std_all"].to_numpy()})
 
 
 def _by_construct(rows: pd.DataFrame) -> pd.DataFrame:
@@ -145,12 +151,16 @@ def _group(fit: Fit, rows: pd.DataFrame, r2: pd.Series[float]) -> list[str]:
         ("Scale factors", op == "~*~"),
         ("Variances", (op == "~~") & same),
     ):
-        part = rows[chosen & ~silent]
+        if not (chosen := chosen & ~silent).any():
+            continue
+        part = rows[chosen]
         if len(part) > _ROWS and title in ("Loadings", "Weights"):
             lines += _section(f"Standardised {title.lower()}, by construct", _by_construct(part))
         elif len(part) > _ROWS and title == "Variances":
-            part = rows[chosen & ~silent & ~indicators]
-            lines += _section("Variances, but for the indicators'", _parameters(part, options.level))
+            part = rows[chosen & ~indicators]
+            lines += _section(
+                "Variances, but for the indicators'", _parameters(part, options.level)
+            )
         else:
             lines += _section(title, _parameters(part, options.level))
     outcomes = r2[r2.index.isin(rows["lhs"][op == "~"])].rename("R2")

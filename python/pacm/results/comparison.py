@@ -74,8 +74,15 @@ def compare(*fits: Fit, names: list[str] | None = None) -> Comparison:
     rows: list[tuple[Any, ...]] = []
     notes: list[str] = []
     for method in dict.fromkeys(methods):
-        same = sorted((name for name in names if named[name].method == method), key=lambda name: _restrictions(named[name]))
-        pairs = pairwise(same) if named[same[0]]._state.problem.options.family == "ml" else combinations(same, 2)
+        same = sorted(
+            (name for name in names if named[name].method == method),
+            key=lambda name: _restrictions(named[name]),
+        )
+        pairs = (
+            pairwise(same)
+            if named[same[0]]._state.problem.options.family == "ml"
+            else combinations(same, 2)
+        )
         for larger, smaller in pairs:
             found, note = _tests(named[larger], named[smaller])
             rows += [(smaller, larger, *test) for test in found]
@@ -169,9 +176,13 @@ def _tests(larger: Fit, smaller: Fit) -> tuple[list[Test], str | None]:
 def _chi_square_difference(larger: Fit, smaller: Fit) -> tuple[list[Test], str | None]:
     big, small = larger.measures, smaller.measures
     df, statistic = small["df"] - big["df"], small["chisq"] - big["chisq"]
-    settings = [(f._state.problem.options.wishart, f._state.problem.levels) for f in (larger, smaller)]
+    settings = [
+        (f._state.problem.options.wishart, f._state.problem.levels) for f in (larger, smaller)
+    ]
     if df == 0 or settings[0] != settings[1] or larger.method == "uls":
-        reason = "they have equal degrees of freedom" if df == 0 else "their statistics do not subtract"
+        reason = (
+            "they have equal degrees of freedom" if df == 0 else "their statistics do not subtract"
+        )
         return [], f"not tested, since {reason}."
     if statistic < -1e-6 * (1 + big["chisq"]):
         return [], "not tested: the more restricted model fits better, so they are not nested."

@@ -158,7 +158,9 @@ class Fit:
 
     def wald(self, constraints: str) -> dict[str, float]:
         """The joint Wald test of equalities among labels, such as "a == b; c == 0"."""
-        return dict(zip(("statistic", "df", "p"), self._state.results.wald(constraints), strict=True))
+        return dict(
+            zip(("statistic", "df", "p"), self._state.results.wald(constraints), strict=True)
+        )
 
     def bollen_stine(
         self,
@@ -191,7 +193,9 @@ class Fit:
 
         def table(index: int) -> pd.DataFrame:
             key = f"q2 {index} {distance}"
-            return by_first_column(state.cached(key, lambda: state.native.blindfold(index, distance)))
+            return by_first_column(
+                state.cached(key, lambda: state.native.blindfold(index, distance))
+            )
 
         found: pd.DataFrame = indexed(state, table, group)
         return found
@@ -205,7 +209,9 @@ class Fit:
 
         def table(index: int) -> pd.DataFrame:
             key = f"cross_validate {index} {plan}"
-            return by_first_column(state.cached(key, lambda: state.native.cross_validate(index, *plan)))
+            return by_first_column(
+                state.cached(key, lambda: state.native.cross_validate(index, *plan))
+            )
 
         found: pd.DataFrame = indexed(state, table, group)
         return found

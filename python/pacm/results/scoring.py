@@ -30,7 +30,9 @@ def score_rows(
     read = list(dict.fromkeys(v for variable in inputs for v in factors.get(variable, [variable])))
     column = problem.options.group if group is None and len(state.sizes) > 1 else None
     try:
-        rows = read_rows(data, [table.names[v] for v in read], names=names, group=column, options=reading)
+        rows = read_rows(
+            data, [table.names[v] for v in read], names=names, group=column, options=reading
+        )
     except UnknownVariableError as error:
         raise problem.model._locate(error) from None
     for name, categories in rows.categories.items():

@@ -81,7 +81,9 @@ class State:
     @cached_property
     def point(self) -> _native.Results:
         """The estimates, with no standard errors."""
-        return self._results(self.values, self.cached("df", lambda: self.native.degrees_of_freedom()))
+        return self._results(
+            self.values, self.cached("df", lambda: self.native.degrees_of_freedom())
+        )
 
     @cached_property
     def results(self) -> _native.Results:
@@ -158,7 +160,9 @@ class State:
         if sources is None:
             self.native.check_rows()
             sources = [export(source) for source in self.sources]
-        return {name: getattr(self, name) for name in self.__dataclass_fields__} | {"sources": sources}
+        return {name: getattr(self, name) for name in self.__dataclass_fields__} | {
+            "sources": sources
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

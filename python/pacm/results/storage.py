@@ -32,7 +32,7 @@ VERSION = 1
 # Larger results than these are stored only if they were asked for before saving.
 _COVARIANCE_SLOTS = 3000
 _SEARCHED_COLUMNS = 200
-_EFFECT_ROWS = 1000
+_EFFECT_CONSTRUCTS = 100
 _STATE_FIELDS = tuple(n for n in State.__dataclass_fields__ if n not in ("problem", "sources"))
 
 
@@ -87,14 +87,19 @@ def _results_to_keep(state: State, has_moments: bool) -> Iterator[Callable[[], o
     for group in range(len(state.sizes)):
         yield partial(state.regressions, group)
         matrices = ["constructs", "composites"] + ["implied", "observed", "raw"] * small
-        frames = ["reliability", *(DIAGNOSTICS[options.family] if small else ())]
+        frames = [
+            "reliability",
+            *(n for n in DIAGNOSTICS[options.family] if small or n == "blocks"),
+        ]
         if table.native.observed <= _SEARCHED_COLUMNS:
             matrices.append("standardized")
             frames += ["modification_indices"] * (options.family == "pacm" or group == 0)
         for name in matrices:
-            yield partial(state.cached, f"matrix {name} {group}", partial(state.matrix, name, group))
+            yield partial(
+                state.cached, f"matrix {name} {group}", partial(state.matrix, name, group)
+            )
         yield from (partial(state.frame, name, group) for name in frames)
-        if len(table.latent) <= _EFFECT_ROWS:
+        if len(table.latent) <= _EFFECT_CONSTRUCTS:
             yield from (partial(state.effects, group, scaled) for scaled in (False, True))
 
 
@@ -150,7 +155,9 @@ def load(path: str | os.PathLike[str]) -> Fit:
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}.") from None
     except (ValueError, RecursionError):
-        raise DataError(f"{path} is damaged, or is not a saved fit: it is not valid JSON.") from None
+        raise DataError(
+            f"{path} is damaged, or is not a saved fit: it is not valid JSON."
+        ) from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise DataError(f"{path} is not a fit saved by pacm.")
     version = document.get("version")

@@ -1,5 +1,7 @@
 //! The extension module `pacm._native`. Each function converts, releases the GIL, calls and converts back.
 
+#[cfg(target_os = "linux")]
+mod allocator;
 mod convert;
 mod cosan;
 mod data;

@@ -35,17 +35,20 @@ impl Scatter {
     pub fn of(rows: &Rows) -> Result<Option<Self>> {
         let (n, width) = (rows.count(), rows.width());
         limits::dense(width, width, "The covariance matrix", ALTERNATIVE)?;
-        // Narrow data is split between threads by rows; wide data inside the matrix product.
-        let segments = if width <= 384 {
-            (n * (width + 8) * width / 4_000_000).clamp(1, 16).next_power_of_two()
-        } else {
-            1
+        // Each segment holds a matrix of its own, so wide data is split inside the product instead.
+        let most = match width {
+            0..=384 => 16,
+            385..=1024 => 4,
+            1025..=2048 => 2,
+            _ => 1,
         };
+        let segments = (n * (width + 8) * width / 4_000_000).min(n / 256).clamp(1, most).next_power_of_two();
         let parts = runtime::map_each(
             runtime::ranges(n, n.div_ceil(segments)),
             (segments - 1) as f64 * 1e6,
             |range| {
-                if segments > 1 {
+                // Tiled products are the same on any number of threads, but smaller ones are not.
+                if segments > 1 && width <= 384 {
                     runtime::sequentially(|| Self::of_range(rows, range))
                 } else {
                     Self::of_range(rows, range)
@@ -65,7 +68,7 @@ impl Scatter {
         let mut scatter = Self::empty(width);
         scatter.origin = rows.row(range.start, 0..width, &mut buffer).to_vec();
         let height =
-            if width > 384 { 1024 } else { (16_384 / width.max(1)).clamp(256, 2048) }.min(range.len());
+            if width > 384 { 255 } else { (16_384 / width.max(1)).clamp(256, 2048) }.min(range.len());
         let mut tile = vec![0.0; (height + 1) * width];
         for chunk in runtime::ranges(range.len(), height) {
             runtime::checkpoint()?;

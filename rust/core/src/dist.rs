@@ -21,6 +21,7 @@ pub fn chi_square_tail(x: f64, df: f64) -> f64 {
     match (x, df) {
         _ if x.is_nan() || df.is_nan() || df <= 0.0 => f64::NAN,
         _ if x <= 0.0 => 1.0,
+        _ if x > 4.0 * df + 1e4 => 0.0,
         _ => gamma::checked_gamma_ur(df / 2.0, x / 2.0).unwrap_or(0.0),
     }
 }
@@ -46,10 +47,21 @@ pub fn critical_value(level: f64, df: f64) -> f64 {
     (df * (1.0 - x) / x).sqrt()
 }
 
+/// Past this noncentrality the mixture has too many terms, and an approximation is as good.
+const LONGEST_SUM: f64 = 1e7;
+
 /// The noncentral chi-square distribution function: a Poisson mixture, summed outwards from its mode.
 pub fn noncentral_chi_square_cdf(x: f64, df: f64, noncentrality: f64) -> f64 {
     if x <= 0.0 || noncentrality <= 0.0 {
         return 1.0 - chi_square_tail(x, df);
+    }
+    if noncentrality > LONGEST_SUM {
+        // Pearson's three-moment match, then Wilson and Hilferty's cube root.
+        let (second, third) = (df + 2.0 * noncentrality, df + 3.0 * noncentrality);
+        let matched_df = second * (second / third).powi(2);
+        let (ratio, spread) =
+            ((x - df - noncentrality) * second / third / matched_df, 2.0 / (9.0 * matched_df));
+        return normal_cdf((((ratio.max(-1.0)).ln_1p() / 3.0).exp_m1() + spread) / spread.sqrt());
     }
     let (half, rate) = (x / 2.0, noncentrality / 2.0);
     let mode = rate.floor();
@@ -188,7 +200,7 @@ mod tests {
 
     #[test]
     fn the_noncentral_chi_square_with_one_degree_is_a_squared_normal() {
-        for (x, shift) in [(3.0_f64, 1.2_f64), (900.0, 29.0), (0.2, 3.0), (1e6, 1001.0)] {
+        for (x, shift) in [(3.0_f64, 1.2_f64), (900.0, 29.0), (0.2, 3.0), (1e6, 1001.0), (1e10, 99_999.0)] {
             let exact = normal_cdf(x.sqrt() - shift) - normal_cdf(-x.sqrt() - shift);
             assert!((noncentral_chi_square_cdf(x, 1.0, shift * shift) - exact).abs() < 1e-8);
             assert!((noncentrality_for(x, 1.0, exact).sqrt() - shift).abs() < 1e-5);

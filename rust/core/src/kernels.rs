@@ -6,8 +6,9 @@ use pulp::Arch;
 
 const LANES: usize = 16;
 
+/// Runs an inlined `kernel` over `length` values with the best instructions at hand.
 #[inline(always)]
-fn vectorized<T>(length: usize, kernel: impl FnOnce() -> T) -> T {
+pub fn vectorized<T>(length: usize, kernel: impl FnOnce() -> T) -> T {
     if length < LANES { kernel() } else { Arch::new().dispatch(kernel) }
 }
 

@@ -17,5 +17,6 @@ pub mod rows;
 pub mod runtime;
 pub mod sample;
 pub mod sparse;
+mod tiled;
 
 pub use error::{Error, ErrorKind, Result};

@@ -5,10 +5,11 @@ use faer::linalg::cholesky::llt;
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::linalg::solvers::DenseSolveCore;
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
-use faer::{Accum, Mat, MatMut, MatRef, Side};
+use faer::{Accum, Mat, MatMut, MatRef, Par, Side};
 
 use crate::kernels::{add_scaled, dot};
 use crate::runtime::{self, par};
+use crate::tiled;
 
 pub type Matrix = Mat<f64>;
 pub type View<'a> = MatRef<'a, f64>;
@@ -24,6 +25,9 @@ pub fn column(values: &[f64]) -> View<'_> {
 
 /// `out += scale * a * b`.
 pub fn add_product(out: MatMut<f64>, scale: f64, a: View, b: View) {
+    if tiled::pays(a.nrows(), b.ncols(), a.ncols()) {
+        return tiled::add_product(out, scale, a, b, false);
+    }
     let flops = 2.0 * a.nrows() as f64 * a.ncols() as f64 * b.ncols() as f64;
     faer::linalg::matmul::matmul(out, Accum::Add, a, b, scale, par(flops));
 }
@@ -56,7 +60,11 @@ pub fn inner(a: &Matrix, b: &Matrix) -> f64 {
 
 /// tr(AB).
 pub fn trace_of_product(a: &Matrix, b: &Matrix) -> f64 {
-    inner(a, &b.transpose().to_owned())
+    let strip = |columns: std::ops::Range<usize>| {
+        let row = |i: usize| columns.clone().map(|j| a[(i, j)] * b[(j, i)]).sum::<f64>();
+        (0..a.nrows()).map(row).sum::<f64>()
+    };
+    runtime::ranges(a.ncols(), 16).into_iter().map(strip).sum()
 }
 
 pub fn diagonal(a: &Matrix) -> Vec<f64> {
@@ -73,9 +81,15 @@ pub fn scaled(a: &Matrix, factor: f64) -> Matrix {
 
 /// Adds `scale * a' a` to the lower triangle of `out`.
 pub fn add_gram_lower(out: MatMut<f64>, scale: f64, a: View) {
-    let flops = a.nrows() as f64 * (a.ncols() as f64).powi(2);
+    if tiled::pays(a.ncols(), a.ncols(), a.nrows()) {
+        return tiled::add_product(out, scale, a.transpose(), a, true);
+    }
+    add_lower(out, scale, a.transpose(), a, par(a.nrows() as f64 * (a.ncols() as f64).powi(2)));
+}
+
+pub(crate) fn add_lower(out: MatMut<f64>, scale: f64, a: View, b: View, par: Par) {
     let (lower, full) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
-    triangular::matmul(out, lower, Accum::Add, a.transpose(), full, a, full, scale, par(flops));
+    triangular::matmul(out, lower, Accum::Add, a, full, b, full, scale, par);
 }
 
 /// `a' a`.
@@ -136,12 +150,18 @@ impl Cholesky {
                 a.col_as_slice_mut(j)[j..].iter_mut().for_each(|value| *value /= pivot);
             }
         } else {
-            let par = par((n as f64).powi(3) / 3.0);
-            let mut scratch =
-                MemBuffer::new(llt::factor::cholesky_in_place_scratch::<f64>(n, par, Default::default()));
-            let stack = MemStack::new(&mut scratch);
-            llt::factor::cholesky_in_place(a.as_mut(), Default::default(), par, stack, Default::default())
-                .ok()?;
+            tiled::cholesky(a.as_mut(), |block| {
+                let size = llt::factor::cholesky_in_place_scratch::<f64>(
+                    block.nrows(),
+                    Par::Seq,
+                    Default::default(),
+                );
+                let mut scratch = MemBuffer::new(size);
+                let stack = MemStack::new(&mut scratch);
+                llt::factor::cholesky_in_place(block, Default::default(), Par::Seq, stack, Default::default())
+                    .ok()
+                    .map(drop)
+            })?;
         }
         let sound =
             |i: usize| a[(i, i)].is_finite() && a[(i, i)] > 0.0 && a[(i, i)].powi(2) > tolerance * before[i];
@@ -160,13 +180,18 @@ impl Cholesky {
         2.0 * (0..self.order()).map(|i| self.factor[(i, i)].ln()).sum::<f64>()
     }
 
-    pub fn solve_in_place(&self, x: &mut [f64]) {
-        for j in 0..x.len() {
+    /// Applies `L^-1` to a vector that is zero before `first`.
+    fn forward(&self, x: &mut [f64], first: usize) {
+        for j in first..x.len() {
             let column = &self.factor.col_as_slice(j)[j..];
             let value = x[j] / column[0];
             x[j] = value;
             add_scaled(&mut x[j + 1..], -value, &column[1..]);
         }
+    }
+
+    pub fn solve_in_place(&self, x: &mut [f64]) {
+        self.forward(x, 0);
         for j in (0..x.len()).rev() {
             let column = &self.factor.col_as_slice(j)[j..];
             x[j] = (x[j] - dot(&x[j + 1..], &column[1..])) / column[0];
@@ -194,20 +219,35 @@ impl Cholesky {
     }
 
     /// `L^-1`, whose columns' inner products are the entries of the inverse.
-    pub fn inverse_factor(&self) -> Matrix {
+    pub fn into_inverse_factor(mut self) -> Matrix {
         let n = self.order();
+        if tiled::pays(n, n, n) {
+            tiled::invert_lower(&mut self.factor);
+            return self.factor;
+        }
         let mut inverse = Mat::zeros(n, n);
-        let par = par((n as f64).powi(3) / 3.0);
-        faer::linalg::triangular_inverse::invert_lower_triangular(
-            inverse.as_mut(),
-            self.factor.as_ref(),
-            par,
-        );
+        if n <= TINY {
+            for j in 0..n {
+                inverse[(j, j)] = 1.0;
+                self.forward(inverse.col_as_slice_mut(j), j);
+            }
+        } else {
+            faer::linalg::triangular_inverse::invert_lower_triangular(
+                inverse.as_mut(),
+                self.factor.as_ref(),
+                Par::Seq,
+            );
+        }
         inverse
     }
 
     pub fn inverse(&self) -> Matrix {
-        let (n, root) = (self.order(), self.inverse_factor());
+        let (n, root) = (self.order(), self.clone().into_inverse_factor());
+        if n <= TINY {
+            return Mat::from_fn(n, n, |i, j| {
+                dot(&root.col_as_slice(i)[i.max(j)..], &root.col_as_slice(j)[i.max(j)..])
+            });
+        }
         let mut out = Mat::zeros(n, n);
         let (lower, upper) = (BlockStructure::TriangularLower, BlockStructure::TriangularUpper);
         let par = par((n as f64).powi(3) / 3.0);

@@ -3,9 +3,13 @@
 use faer::{Mat, MatMut};
 
 use crate::error::list;
+use crate::kernels::vectorized;
 use crate::linalg::{self, Cholesky, Matrix, SINGULAR};
 use crate::rows::Rows;
 use crate::{Error, Result, bail, error, limits, runtime};
+
+/// The columns of a matrix that one task copies or checks.
+const STRIP: usize = 64;
 
 #[derive(Clone)]
 pub struct Moments {
@@ -48,7 +52,7 @@ impl Moments {
         // SAFETY: the room is reserved, and `copy_strip` writes every cell before any is read.
         unsafe { cov.set_dims(p, p) };
         let (mut rest, mut strips) = (cov.as_mut(), Vec::new());
-        for columns in runtime::ranges(p, 64) {
+        for columns in runtime::ranges(p, STRIP) {
             let (strip, later) = rest.split_at_col_mut(columns.len());
             strips.push((columns.start, strip));
             rest = later;
@@ -59,7 +63,7 @@ impl Moments {
             Ok(())
         })?;
         let odd =
-            runtime::map_each(runtime::ranges(p, 64), work, |columns| Ok(odd_cells(&cov, &sd, columns)))?;
+            runtime::map_each(runtime::ranges(p, STRIP), work, |columns| Ok(odd_cells(&cov, &sd, columns)))?;
         let mut holes = Vec::new();
         for (i, j) in odd.into_iter().flatten() {
             let (below, above, scale) = (cov[(i, j)], cov[(j, i)], sd[i] * sd[j]);
@@ -166,15 +170,18 @@ impl Moments {
     /// A warning about columns that are copies of each other, up to scale.
     pub fn duplicates(&self, names: &[String]) -> Option<String> {
         let inverse: Vec<f64> = self.sd.iter().map(|sd| sd.recip()).collect();
-        let mut pairs = Vec::new();
-        for j in 0..self.width() {
+        let partner = |j: usize| {
             let (cells, bound) = (&self.cov.col_as_slice(j)[j + 1..], self.sd[j] * (1.0 - 1e-12));
             let perfect = |(cell, inverse): (&f64, &f64)| cell.abs() * inverse >= bound;
-            if cells.iter().zip(&inverse[j + 1..]).fold(false, |any, cell| any | perfect(cell)) {
-                let partner = cells.iter().zip(&inverse[j + 1..]).position(perfect);
-                pairs.extend(partner.map(|i| (j, j + 1 + i)));
-            }
-        }
+            let mut cells = cells.iter().zip(&inverse[j + 1..]);
+            let any = vectorized(
+                cells.len(),
+                #[inline(always)]
+                || cells.clone().fold(false, |any, cell| any | perfect(cell)),
+            );
+            any.then(|| cells.position(perfect)).flatten().map(|i| (j, j + 1 + i))
+        };
+        let pairs: Vec<_> = (0..self.width()).filter_map(partner).collect();
         duplicate_warning(&pairs, names)
     }
 }
@@ -201,13 +208,24 @@ fn copy_strip(source: &Rows, positions: &[usize], first: usize, mut strip: MatMu
 
 /// The cells below the diagonal that are missing, too large or unlike their mirror.
 fn odd_cells(cov: &Matrix, sd: &[f64], columns: std::ops::Range<usize>) -> Vec<(usize, usize)> {
-    let mut odd = Vec::new();
-    let strip: Vec<&[f64]> = columns.clone().map(|j| cov.col_as_slice(j)).collect();
-    for i in columns.start + 1..sd.len() {
-        let mirror = &cov.col_as_slice(i)[columns.start..columns.end.min(i)];
-        for ((j, above), column) in columns.clone().zip(mirror).zip(&strip) {
-            if !(column[i] == *above && above.abs() <= sd[i] * sd[j]) {
-                odd.push((i, j));
+    let (mut odd, mut mirror) = (Vec::new(), [[0.0; STRIP + 1]; STRIP]);
+    for first in (columns.start..sd.len()).step_by(STRIP) {
+        let rows = first..sd.len().min(first + STRIP);
+        for (i, row) in rows.clone().zip(&mut mirror) {
+            row[..columns.len()].copy_from_slice(&cov.col_as_slice(i)[columns.clone()]);
+        }
+        for (at, j) in columns.clone().enumerate() {
+            let cells = || cov.col_as_slice(j)[rows.clone()].iter().zip(&sd[rows.clone()]).zip(&mirror);
+            let is_sound = |((below, sd_i), above): ((&f64, &f64), &[f64; STRIP + 1])| {
+                (*below == above[at]) & (below.abs() <= sd_i * sd[j])
+            };
+            if !cells().fold(true, |all, cell| all & is_sound(cell)) {
+                odd.extend(
+                    rows.clone()
+                        .zip(cells())
+                        .filter(|&(i, cell)| i > j && !is_sound(cell))
+                        .map(|(i, _)| (i, j)),
+                );
             }
         }
     }

@@ -159,6 +159,15 @@ pub fn map_each<I: Send, T: Send>(
     }
 }
 
+/// Runs every task to its end, even in a cancelled job. Threads take them in order.
+pub fn for_each<I: Send>(items: Vec<I>, work: f64, task: impl Fn(I) + Sync) {
+    if threads_for(work) > 1 {
+        items.into_iter().par_bridge().for_each(&task);
+    } else {
+        items.into_iter().for_each(task);
+    }
+}
+
 /// [`map_each`] over `0..count`.
 pub fn map<T: Send>(count: usize, work: f64, task: impl Fn(usize) -> Result<T> + Sync) -> Result<Vec<T>> {
     map_each((0..count).collect(), work, task)

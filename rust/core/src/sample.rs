@@ -48,7 +48,7 @@ impl Sample {
         matrix_free: bool,
     ) -> Result<Self> {
         if rows.count() < 2 {
-            bail!(Data, "there are {} rows of data; at least 2 are needed.", rows.count());
+            bail!(Data, "at least 2 rows of data are needed, not {}.", rows.count());
         }
         // Most data is complete, so try that first rather than scan for missing cells.
         if let Some(sample) = Self::from_complete(rows, names, matrix_free)? {

@@ -1,9 +1,9 @@
 //! Prepares the data, finds the minimum and fills in the table.
 
 use std::cell::OnceCell;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 
-use pacm_core::linalg::{self, Matrix};
+use pacm_core::linalg::{self, Cholesky, Matrix};
 use pacm_core::optimize::{self, Minimum, Settings};
 use pacm_core::random::Random;
 use pacm_core::sample::Sample;
@@ -16,7 +16,7 @@ use crate::loss::weighted::{self, Statistics, Weighted};
 use crate::loss::{Loss, State, Target};
 use crate::objective::{Descent, Group, Objective, Point};
 use crate::ordinal::{Levels, Polychoric};
-use crate::{identify, start};
+use crate::{approach, identify, start};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Estimator {
@@ -49,6 +49,8 @@ pub struct MlFit {
     pub(crate) minimum: Minimum,
     /// The parameters' natural sizes.
     pub(crate) scales: Vec<f64>,
+    /// The optimiser's last factor, if it is the information's, until the root is made from it.
+    pub(crate) factor: Arc<Mutex<Option<Cholesky>>>,
     /// See [`MlFit::expected_root`].
     pub(crate) root: OnceLock<Option<Arc<Matrix>>>,
     pub(crate) observed: OnceLock<Option<Arc<Matrix>>>,
@@ -132,6 +134,7 @@ struct Attempt {
     states: Vec<State>,
     scales: Vec<f64>,
     singular: bool,
+    factor: Option<Cholesky>,
 }
 
 struct Search<'a> {
@@ -172,11 +175,16 @@ impl Search<'_> {
             Settings { tolerance: self.tolerance, max_iterations: 600, refresh_every, noise: 1e-14 * size };
         let on_singular = || self.require_identified();
         let mut descent = Descent::new(objective, &on_singular);
-        let minimum = optimize::minimize(&mut descent, start, settings)?
-            .map(|minimum| Minimum { converged: minimum.converged && !descent.on_asymptote(), ..minimum });
+        let (start, approaching) = approach::improve(objective, start, settings)?;
+        let minimum = optimize::minimize(&mut descent, start, settings)?.map(|minimum| Minimum {
+            converged: minimum.converged && !descent.on_asymptote(),
+            iterations: approaching + minimum.iterations,
+            ..minimum
+        });
         Ok(minimum.map(|minimum| Attempt {
             minimum,
             singular: descent.metric.singular,
+            factor: descent.metric.take_exact_factor(),
             scales: descent.metric.scales,
             states: descent.states,
         }))
@@ -320,7 +328,7 @@ impl MlFit {
             tolerance: if warm.is_some() { 1e-6 } else { 1e-8 },
             generic: OnceCell::new(),
         };
-        let Attempt { minimum, states, scales, singular } = search.run(warm)?;
+        let Attempt { minimum, states, scales, singular, factor } = search.run(warm)?;
         if let Some(&broken) = minimum.violated.first() {
             return Err(table.constraints[broken].refuse("the constraints cannot all be met."));
         }
@@ -332,6 +340,7 @@ impl MlFit {
             options: options.clone(),
             minimum,
             scales,
+            factor: Arc::new(factor.into()),
             root: OnceLock::new(),
             observed: OnceLock::new(),
         };

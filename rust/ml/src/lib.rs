@@ -4,6 +4,7 @@
 //! information therefore come from a few small matrices, and no Jacobian is formed unless the
 //! weights demand one.
 
+mod approach;
 pub mod cosan;
 mod derivative;
 mod fit;

@@ -28,6 +28,8 @@ pub struct Metric {
     pub scales: Vec<f64>,
     /// Whether the last undamped information was singular.
     pub singular: bool,
+    /// Whether the factor is that of the information itself, at the current point.
+    pub exact: bool,
 }
 
 impl Metric {
@@ -61,6 +63,7 @@ impl Metric {
                 self.singular = self.factor.is_none();
             }
             if self.factor.is_some() {
+                self.exact = ridge == 0.0 && damping == 0.0 && constraints.is_empty();
                 return Ok(());
             }
         }
@@ -68,6 +71,10 @@ impl Metric {
             Data,
             "the information matrix is not finite. Rescale the variables, or give other starting values."
         ))
+    }
+
+    pub fn take_exact_factor(&mut self) -> Option<Cholesky> {
+        self.factor.take().filter(|_| self.exact)
     }
 
     pub fn apply(&self, vector: &mut [f64]) {
@@ -78,7 +85,7 @@ impl Metric {
 /// A matrix `T` whose `T'T` is the inverse of the information within the constraints; nothing if that is singular.
 pub fn inverse_root(mut information: Matrix, constraints: &[Sparse]) -> Option<Matrix> {
     stiffen(&mut information, constraints);
-    let mut root = Cholesky::regular(information)?.inverse_factor();
+    let mut root = Cholesky::regular(information)?.into_inverse_factor();
     let mut directions: Vec<Vec<f64>> = Vec::new();
     for constraint in constraints {
         let mut direction = vec![0.0; root.nrows()];

@@ -120,7 +120,11 @@ impl Objective {
 
     /// The lower triangle of the expected information for one row of data.
     pub fn information(&self, states: &[State]) -> Result<Matrix> {
-        let q = self.parameters();
+        self.information_of(self.parameters(), states)
+    }
+
+    /// As [`Objective::information`], where the groups' derivatives cover only `q` parameters.
+    pub fn information_of(&self, q: usize, states: &[State]) -> Result<Matrix> {
         limits::dense(q, q, "The information matrix", "Use method=\"wpacm\", which never forms it.")?;
         let mut information = Mat::zeros(q, q);
         for (index, (group, state)) in self.groups.iter().zip(states).enumerate() {
@@ -234,7 +238,7 @@ impl<'a> Descent<'a> {
 impl Problem for Descent<'_> {
     fn evaluate(&mut self, x: &[f64]) -> Result<Option<(f64, Vec<f64>)>> {
         Ok(self.objective.at(x, false)?.map(|point| {
-            (self.states, self.current) = (point.states, x.to_vec());
+            (self.states, self.current, self.metric.exact) = (point.states, x.to_vec(), false);
             (point.value, point.gradient)
         }))
     }

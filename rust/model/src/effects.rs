@@ -75,14 +75,16 @@ impl<'a> Structure<'a> {
         direct
     }
 
-    /// (I - B)^-1, with exact zeros where no route exists.
+    /// (I - B)^-1, exact where no route exists.
     fn total(&self, direct: &Matrix) -> Matrix {
         let k = self.nodes.len();
         let mut total =
             linalg::inverse(&(Matrix::identity(k, k) - direct)).unwrap_or_else(|| Mat::full(k, k, f64::NAN));
         for outcome in 0..k {
-            let ancestors = reachable(&self.parents, [outcome]);
-            (0..k).filter(|&cause| !ancestors[cause]).for_each(|cause| total[(outcome, cause)] = 0.0);
+            let ancestors = reachable(&self.parents, self.parents[outcome].iter().copied());
+            (0..k)
+                .filter(|&cause| !ancestors[cause])
+                .for_each(|cause| total[(outcome, cause)] = f64::from(cause == outcome));
         }
         total
     }
@@ -107,8 +109,8 @@ impl<'a> Structure<'a> {
                 .iter()
                 .map(|&m| direct[(pair.0, m)] * (total[(m, pair.1)] - f64::from(m == pair.1)))
                 .sum();
-            let indirect = if indirect.abs() < 1e-15 * direct[pair].abs() { 0.0 } else { indirect };
-            [direct[pair], indirect, direct[pair] + indirect]
+            // Adding zero turns a negative zero positive.
+            [direct[pair], indirect + 0.0, direct[pair] + indirect]
                 .map(|effect| effect * self.unit(pair, values, standardized))
         };
         self.pairs.iter().flat_map(parts).collect()

@@ -128,6 +128,9 @@ impl Parser {
     fn relation(&mut self, left: &[Token], op: Op, right: &[Token], line: u32) -> Result<()> {
         let outcomes: Vec<usize> =
             split(left, "+").map(|tokens| self.variable(tokens, line)).collect::<Result<_>>()?;
+        if self.spec.terms.len() + outcomes.len() * split(right, "+").count() > MAX_ROWS {
+            bail!(Model, "line {line}: the model has more parameters than the limit of {MAX_ROWS}.");
+        }
         for lhs in outcomes {
             for term in split(right, "+") {
                 let line = term.first().map_or(right[right.len() - 1].line, |token| token.line);
@@ -213,9 +216,6 @@ impl Parser {
         if term.op == Op::Scale && term.lhs != term.rhs {
             bail!(Model, "line {line}: ~*~ takes the same variable on both sides.");
         }
-        if self.spec.terms.len() >= MAX_ROWS {
-            bail!(Model, "line {line}: the model has more parameters than the limit of {MAX_ROWS}.");
-        }
         // One arrow can be spelled with any of three operators.
         let key = match term.op {
             Op::Covary => (term.lhs.min(term.rhs), term.op, term.lhs.max(term.rhs)),
@@ -230,6 +230,11 @@ impl Parser {
         };
         let merged = match term.modifiers {
             _ if earlier.op != term.op => false,
+            Some(more) if earlier.modifiers.is_none() => {
+                // Refusals concern modifiers, so they should point to the line that has them.
+                (earlier.modifiers, earlier.line) = (Some(more), line);
+                true
+            }
             Some(more) => merge(earlier.modifiers.get_or_insert_default(), *more),
             None => true,
         };

@@ -231,6 +231,7 @@ impl Table {
                 }
                 None => {
                     let mut known: Vec<&str> = labelled.keys().copied().collect();
+                    known.retain(|known| !matches!(&formula.purpose, Purpose::Define(name) if name == known));
                     known.sort_unstable();
                     return Err(error!(Model, "line {line}: no parameter is labelled {label}{}", suggestion(label, known)));
                 }

@@ -55,7 +55,7 @@ class Form(Mapping[str, pd.DataFrame]):
         """The implied means, as a column over the variables of `_order`."""
 
     def _order(self) -> list[str]:
-        return self._system.names[: self._system.observed]
+        return self._system.modelled
 
     def _filled(self, cells: Any) -> dict[str, pd.DataFrame]:
         return {
@@ -68,7 +68,7 @@ class Form(Mapping[str, pd.DataFrame]):
 
     def implied(self) -> pd.DataFrame:
         """The covariances by this form's formula, in the order of `Fit.implied`."""
-        observed = self._system.names[: self._system.observed]
+        observed = self._system.modelled
         return square(self._covariance(self._arrays()), self._order()).loc[observed, observed]
 
     def implied_mean(self) -> pd.Series[float]:
@@ -76,7 +76,7 @@ class Form(Mapping[str, pd.DataFrame]):
         if self._system.intercepts is None:
             raise ModelError('The model has no means. Fit with method="ml", meanstructure=True.')
         means = pd.Series(self._mean(self._arrays())[:, 0], index=self._order(), name="mean")
-        return means.loc[self._system.names[: self._system.observed]]
+        return means.loc[self._system.modelled]
 
     def pattern(self) -> dict[str, pd.DataFrame]:
         """The same matrices as patterns: a number is fixed, "*" is free, other text is a label."""

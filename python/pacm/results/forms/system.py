@@ -41,6 +41,7 @@ class PathSystem:
         regressed: Which variables are the outcome of a regression.
         loadings: The outcome and the cause of each arrow that was stated with `=~`.
         constrained: Whether the model has constraints that a pattern cannot hold.
+        outside: Instruments that the model says nothing of.
     """
 
     names: list[str]
@@ -53,6 +54,7 @@ class PathSystem:
     regressed: NDArray[np.bool_]
     loadings: set[tuple[str, str]] = field(default_factory=set)
     constrained: bool = False
+    outside: tuple[str, ...] = ()
     _taken: set[str] = field(default_factory=set)
 
     @property
@@ -62,6 +64,11 @@ class PathSystem:
     @property
     def manifest(self) -> NDArray[np.bool_]:
         return np.arange(len(self.names)) < self.observed
+
+    @property
+    def modelled(self) -> list[str]:
+        """The observed variables whose moments the model implies."""
+        return [name for name in self.names[: self.observed] if name not in self.outside]
 
     def named(self, variables: Positions) -> list[str]:
         return [self.names[v] for v in variables]
@@ -128,6 +135,7 @@ def path_system(state: State, group: int) -> PathSystem:
         regressed,
         loadings,
         constrained,
+        tuple(table.layout.extra),
     )
 
 

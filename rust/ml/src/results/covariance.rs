@@ -41,8 +41,13 @@ impl MlFit {
     /// A root of the inverse expected information within the binding constraints, unless it is singular.
     pub(crate) fn expected_root(&self) -> Result<Option<Arc<Matrix>>> {
         if self.root.get().is_none() {
-            let information = self.objective.information(&self.point(false)?.states)?;
-            let _ = self.root.set(inverse_root(information, &self.binding()).map(Arc::new));
+            let root = match self.factor.try_lock().ok().and_then(|mut factor| factor.take()) {
+                Some(factor) => Some(factor.into_inverse_factor()),
+                None => {
+                    inverse_root(self.objective.information(&self.point(false)?.states)?, &self.binding())
+                }
+            };
+            let _ = self.root.set(root.map(Arc::new));
         }
         Ok(self.root.get().cloned().flatten())
     }

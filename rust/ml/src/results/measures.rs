@@ -196,6 +196,11 @@ impl MlFit {
         for (group, (state, target)) in point.states.iter().zip(self.objective.targets.iter()).enumerate() {
             let sample = self.sample_moments(group)?.0;
             let share = match (state, &target.loss) {
+                (State::Normal { weight, .. }, Loss::Likelihood { .. }) => {
+                    let (relative, p) = (weight.times(sample), sample.nrows() as f64);
+                    let trace: f64 = linalg::diagonal(&relative).iter().sum();
+                    1.0 - (2.0 * trace - p) / linalg::trace_of_product(&relative, &relative)
+                }
                 (State::Normal { matrices, weight, .. }, _) => {
                     let (relative, gap) =
                         (weight.times(sample), weight.times(&(sample - matrices.covariance())));

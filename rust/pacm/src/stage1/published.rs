@@ -37,6 +37,7 @@ struct Strip {
 
 const SKIPPED: f64 = 1e12;
 
+#[inline(always)]
 fn smallness(r: f64, bound: f64) -> f64 {
     if r.abs() >= ZERO {
         f64::from(r.abs() < bound) + 5.0 * f64::from(r.abs() < 0.1 * bound)
@@ -48,21 +49,25 @@ fn smallness(r: f64, bound: f64) -> f64 {
 fn strip(moments: &Moments, inverse_sd: &[f64], variables: &[usize], signs: &[f64]) -> Strip {
     let (p, bound) = (inverse_sd.len(), moments.n.sqrt().recip());
     let mut strip = Strip { logs: vec![0.0; p], reflected: vec![0.0; p], small: vec![0.0; p] };
-    let (mut product, mut r) = (vec![1.0; p], vec![0.0; p]);
+    let mut product = vec![1.0; p];
     for (variables, signs) in variables.chunks(FACTORS).zip(signs.chunks(FACTORS)) {
         product.fill(1.0);
         for (&j, sign) in variables.iter().zip(signs) {
             let (scale, sign) = (inverse_sd[j], sign.signum());
-            kernels::update(&mut r, moments.cov.col_as_slice(j), inverse_sd, |_, cell, inverse| {
-                cell * inverse * scale
-            });
-            kernels::update(&mut product, &r, &r, |product, r, _| {
-                product * if r.abs() >= ZERO { r.abs() } else { 1.0 }
-            });
-            kernels::update(&mut strip.reflected, &r, &r, |sum, r, _| {
-                sum + if r.abs() >= ZERO { sign * r } else { 0.0 }
-            });
-            kernels::update(&mut strip.small, &r, &r, |count, r, _| count + smallness(r, bound));
+            let cells = moments.cov.col_as_slice(j).iter().zip(inverse_sd);
+            let sums = product.iter_mut().zip(&mut strip.reflected).zip(&mut strip.small);
+            kernels::vectorized(
+                p,
+                #[inline(always)]
+                || {
+                    for ((cell, inverse), ((product, reflected), small)) in cells.zip(sums) {
+                        let r = cell * inverse * scale;
+                        *product *= if r.abs() >= ZERO { r.abs() } else { 1.0 };
+                        *reflected += if r.abs() >= ZERO { sign * r } else { 0.0 };
+                        *small += smallness(r, bound);
+                    }
+                },
+            );
         }
         strip.logs.iter_mut().zip(&product).for_each(|(sum, product)| *sum += product.ln());
     }
