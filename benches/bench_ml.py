@@ -1,4 +1,4 @@
-"""Maximum likelihood and its survey forms, from model text and a data frame to errors and measures."""
+"""Maximum likelihood and its survey forms, from text and a data frame to errors and measures."""
 
 from __future__ import annotations
 

@@ -23,7 +23,8 @@ def against_seminr() -> None:
     python, by_hand = best_time(lambda: plain.pls(cells, chain.k, chain.m))
     print(f"pls, {chain}, n = 5,000: {seconds(ours)}; seminr {seconds(theirs)}")
     print(
-        f"    NumPy {seconds(numpy)} ({numpy / ours:.1f}x); plain Python {seconds(python)} ({python / ours:.0f}x)"
+        f"    NumPy {seconds(numpy)} ({numpy / ours:.1f}x); "
+        f"plain Python {seconds(python)} ({python / ours:.0f}x)"
     )
     of_seminr = [found.path_coef.get(f"f{b}", f"f{b + 1}") for b in range(1, chain.k)]
     agree("paths", [column(fit, "~")] * 3, [of_seminr, paths, by_hand], 1e-6)
@@ -58,7 +59,8 @@ def bootstrap() -> None:
     fitted = peers.seminr_fit(chain, frame)
     theirs, found = best_time(lambda: seminr.bootstrap_model(fitted, 200, seed=1, cores=1))
     print(
-        f"pls bootstrap, {chain}, n = 1,000, each resample: {seconds(ours / 2000)}; seminr {seconds(theirs / 200)}"
+        f"pls bootstrap, {chain}, n = 1,000, each resample: "
+        f"{seconds(ours / 2000)}; seminr {seconds(theirs / 200)}"
     )
     spread = np.std([paths.values for paths in found.boot_paths], axis=0, ddof=1)
     agree(

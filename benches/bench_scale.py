@@ -89,7 +89,8 @@ def streaming() -> None:
         fit = partial(pacm.fit, chain.model, path, method="ml")
         peak, (ours, found) = memory(fit)[0], best_time(fit)
         print(
-            f"ml from {path.stat().st_size / 1e9:.1f} GB of Parquet, {found.n:,} x 50: {seconds(ours)}"
+            f"ml from {path.stat().st_size / 1e9:.1f} GB of Parquet, "
+            f"{found.n:,} x 50: {seconds(ours)}"
         )
     target("peak memory", peak, " MB", most=1000)
 

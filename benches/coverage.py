@@ -114,7 +114,8 @@ def study(design: Design, n: int, samples: int, **options: Any) -> dict[str, flo
 def main(samples: int) -> None:
     warnings.simplefilter("ignore", pacm.PacmWarning)
     print(
-        "| Design | n | wpacm loadings | wpacm paths | pacm loadings | pacm paths | paper's errors | RMSE: wpacm | pacm | ml |"
+        "| Design | n | wpacm loadings | wpacm paths | pacm loadings | pacm paths "
+        "| paper's errors | RMSE: wpacm | pacm | ml |"
     )
     print("|---" * 10 + "|")
     for design in DESIGNS:

@@ -36,7 +36,7 @@ def _status(field: str) -> float:
 
 
 def memory(action: Callable[[], object]) -> tuple[float, float]:
-    """The process's peak during `action`, and how far that is above its start, in MB. Linux only."""
+    """The process's peak during `action`, and its rise from the start, in MB. Linux only."""
     if not Path("/proc/self/clear_refs").exists():
         return float("nan"), float("nan")
     gc.collect()

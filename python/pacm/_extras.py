@@ -19,6 +19,7 @@ def require(module: str, extra: str, purpose: str) -> Any:
     except ImportError as error:
         raise MissingExtraError(
             f"{purpose} needs the package {module.partition('.')[0]}. "
-            f'Install the extra pacm[{extra}], or pacm[all] for everything: pip install ".[{extra}]" '
+            f"Install the extra pacm[{extra}], or pacm[all] for everything: "
+            f'pip install ".[{extra}]" '
             "in a clone of pacm."
         ) from error

@@ -1,6 +1,7 @@
 """Where a fit departs from lavaan's answer. Each function returns one line for each difference."""
 
 import math
+import re
 
 import numpy as np
 import pandas as pd
@@ -164,13 +165,19 @@ def r2(fit, answer, case):
     return found
 
 
+def unlike_a_refit(key, case):
+    """Where lavaan's index is far from the fall in chi-square; test_ml_modification.py has ours."""
+    from_cause_of_composite = "<~" in case.model and re.search(r" ~ x\d", key)
+    return from_cause_of_composite or (
+        case.options.get("fixed_x") is False and re.match(r"x\d+ ~ ", key)
+    )
+
+
 def modifications(fit, answer, case):
     ours, found = keyed(fit.modification_indices(), case), []
-    stated = {key for key in keyed(answer["estimates"], case) if " <~ " in key}
     rtol = 3 * tolerance(case)  # An index is a squared gradient, so it magnifies a loose optimum.
     for key, theirs in keyed(answer["modifications"], case).items():
-        # lavaan lists a composite's weights again, as regressions that the model lacks.
-        if number(theirs["mi"]) > 0.01 and key.replace(" ~ ", " <~ ") not in stated:
+        if number(theirs["mi"]) > 0.01 and not unlike_a_refit(key, case):
             row = ours.get(key, {})
             found += differ(f"{key} mi", row.get("mi"), theirs["mi"], rtol, 1)
             se = abs(theirs["epc"]) / math.sqrt(theirs["mi"])

@@ -67,7 +67,7 @@ class Moments:
         return self.merge(groups[None]) if groups else self
 
     def merge(self, other: Moments) -> Moments:
-        """Adds the rows that `other` has seen, and returns self. `a + b` leaves both as they are."""
+        """Adds the rows of `other`, and returns self. `a + b` leaves both as they are."""
         if not isinstance(other, Moments):
             raise DataError(f"Only Moments merge with Moments, not {type(other).__name__}.")
         sums = other._sums

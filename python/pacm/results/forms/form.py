@@ -55,7 +55,7 @@ class Form(Mapping[str, pd.DataFrame]):
         """The implied means, as a column over the variables of `_order`."""
 
     def _order(self) -> list[str]:
-        return self._system.modelled
+        return self._system.names[: self._system.observed]
 
     def _filled(self, cells: Any) -> dict[str, pd.DataFrame]:
         return {

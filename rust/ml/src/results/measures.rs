@@ -168,8 +168,11 @@ impl MlFit {
             let ((sample, mean), fitted, p) =
                 (self.sample_moments(group)?, self.fitted_covariances(group, state), table.observed);
             let inverse: Vec<f64> = (0..p).map(|i| sample[(i, i)].recip()).collect();
+            // With ordered items, lavaan counts the variances' cells but not their residuals.
             let column = |j: usize| {
-                (j..p).map(|i| (sample[(i, j)] - fitted[(i, j)]).powi(2) * inverse[i]).sum::<f64>()
+                (j + usize::from(ordered)..p)
+                    .map(|i| (sample[(i, j)] - fitted[(i, j)]).powi(2) * inverse[i])
+                    .sum::<f64>()
                     * inverse[j]
             };
             let given = if ordered { covariates(table).len() } else { 0 };

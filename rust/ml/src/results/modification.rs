@@ -8,14 +8,15 @@ use pacm_core::kernels::dot;
 use pacm_core::linalg::{self, Matrix};
 use pacm_core::{Result, error, runtime};
 use pacm_model::paths::Paths;
+use pacm_model::spec::NONE;
 use pacm_model::table::Status;
 use pacm_model::{Op, Table};
 use rustc_hash::FxHashSet;
 
 use super::row_scores::by_parameter;
-use crate::derivative::Derivative;
+use crate::derivative::{Derivative, Role};
 use crate::fit::MlFit;
-use crate::loss::State;
+use crate::loss::{Loss, State, Target};
 use crate::metric::inverse_root;
 use crate::objective::{Group, Objective};
 
@@ -23,6 +24,7 @@ use crate::objective::{Group, Objective};
 const BUDGET: f64 = 4e10;
 
 type Candidate = (usize, Op, usize);
+type Parts = Vec<(f64, Derivative)>;
 
 /// The parameters that could be freed in one group, and the variables that take part in regressions.
 fn candidates(table: &Table, group: usize) -> (Vec<Candidate>, Vec<usize>) {
@@ -41,7 +43,7 @@ fn candidates(table: &Table, group: usize) -> (Vec<Candidate>, Vec<usize>) {
         list.extend((row.status == Status::Fixed).then_some((row.lhs, row.op, row.rhs)));
         match row.op {
             Op::Measure => (measured[row.lhs], indicator[row.rhs]) = (true, true),
-            Op::Regress => (structural[row.lhs], structural[row.rhs]) = (true, true),
+            Op::Regress | Op::Form => (structural[row.lhs], structural[row.rhs]) = (true, true),
             _ => {}
         }
     }
@@ -69,30 +71,47 @@ fn candidates(table: &Table, group: usize) -> (Vec<Candidate>, Vec<usize>) {
     (list, structural)
 }
 
+/// A candidate's derivative as a weighted sum. lavaan leaves the covariates' own moments out of the
+/// information, so what an arrow into a covariate does to those is taken back.
+fn parts(
+    table: &Table,
+    paths: &Paths,
+    state: &State,
+    target: &Target,
+    (lhs, op, rhs): Candidate,
+    whole: Derivative,
+) -> Parts {
+    let mut parts = vec![(1.0, whole)];
+    if op == Op::Regress
+        && table.exogenous.binary_search(&lhs).is_ok()
+        && matches!(target.loss, Loss::Likelihood { .. } | Loss::Fiml(_))
+    {
+        let (matrices, cause) = (state.matrices(), paths.position[rhs]);
+        let cell = |y: usize, factor: f64, role: Role| Derivative { x: lhs, y, factor, role, ..whole };
+        let inner = table.exogenous.iter().filter(|&&other| paths.position[other] != NONE);
+        parts.extend(inner.map(|&other| {
+            (-matrices.inner_cov[(paths.position[other], cause)], cell(other, 1.0, Role::Spread))
+        }));
+        parts.extend(table.has_means.then(|| (-matrices.inner_mean[cause], cell(lhs, 0.0, Role::Intercept))));
+    }
+    parts
+}
+
 impl MlFit {
-    /// The same minimum with room for any candidate: every structural variable is inner, since an
-    /// arrow may start there, and covariates' moments are free, since an arrow into one moves them.
-    fn widened(&self, structural: &[Vec<usize>]) -> Result<(Objective, Vec<f64>)> {
-        let (mut table, mut x) = ((*self.objective.table).clone(), self.minimum.x.clone());
-        let conditional = table.thresholds.iter().any(|&count| count > 0);
-        for (index, row) in
-            table.rows.iter_mut().enumerate().filter(|entry| entry.1.status == Status::Given && !conditional)
-        {
-            row.status = Status::Free(x.len());
-            table.free_rows.push(index);
-            x.push(self.objective.base[index]);
-        }
+    /// The same objective with every structural variable inner, since an arrow may start there.
+    fn widened(&self, structural: &[Vec<usize>]) -> Result<Objective> {
+        let table = &self.objective.table;
         let groups = (0..table.groups())
-            .map(|group| Ok(Group::new(&table, group, Paths::with_inner(&table, group, &structural[group])?)))
+            .map(|group| Ok(Group::new(table, group, Paths::with_inner(table, group, &structural[group])?)))
             .collect::<Result<_>>()?;
-        Ok((Objective { table: Arc::new(table), groups: Arc::new(groups), ..self.objective.clone() }, x))
+        Ok(Objective { groups: Arc::new(groups), ..self.objective.clone() })
     }
 
     pub fn modification_indices(&self) -> Result<Frame> {
         let (table, n) = (&self.objective.table, self.objective.total_n());
         let (lists, structural): (Vec<_>, Vec<_>) =
             (0..table.groups()).map(|group| candidates(table, group)).unzip();
-        let (objective, x) = self.widened(&structural)?;
+        let (objective, x) = (self.widened(&structural)?, &self.minimum.x);
         let unusable = || {
             error!(
                 Identification,
@@ -100,13 +119,15 @@ impl MlFit {
             )
         };
         let (point, q) =
-            (objective.at(&x, true)?.filter(|_| self.minimum.converged).ok_or_else(unusable)?, x.len());
+            (objective.at(x, true)?.filter(|_| self.minimum.converged).ok_or_else(unusable)?, x.len());
         let mut information = Mat::zeros(q, q);
         for (index, group) in objective.groups.iter().enumerate() {
-            let between = cross_information(&objective, index, &point.states[index], &group.derivatives)?;
+            let whole = |d: &Derivative| vec![(1.0, *d)];
+            let between =
+                cross_information(&objective, index, &point.states[index], &group.derivatives, &whole)?;
             information += by_parameter(&between, &group.derivatives, q);
         }
-        let root = inverse_root(information, &objective.gradients_of(&x, &self.minimum.active))
+        let root = inverse_root(information, &objective.gradients_of(x, &self.minimum.active))
             .ok_or_else(unusable)?;
         let mut frame = Frame::new(&["lhs", "op", "rhs"], &["group", "mi", "epc"]);
         for (index, list) in lists.into_iter().enumerate() {
@@ -117,13 +138,19 @@ impl MlFit {
                 .enumerate()
                 .map(|(at, &(lhs, op, rhs))| Derivative::new(paths, at, lhs, op, rhs))
                 .collect();
+            let parts = |d: &Derivative| parts(table, paths, state, target, list[d.parameter], *d);
             let (mut slopes, mut own) = (Vec::new(), vec![0.0; all.len()]);
             state.slopes(target, &all, |_, slope| slopes.push(objective.weights[index] * slope));
             state.expected_curvatures(target, |weight, curvature| {
                 for (d, own) in all.iter().zip(&mut own) {
                     let mut total =
                         curvature.columns(&[*d]).map_or(0.0, |column| linalg::inner(&column, &column));
-                    curvature.closed_form(d, &[*d], |_, value| total += value);
+                    let parts = parts(d);
+                    for (first, a) in &parts {
+                        parts.iter().for_each(|(second, b)| {
+                            curvature.closed_form(a, &[*b], |_, value| total += first * second * value)
+                        });
+                    }
                     *own += weight * objective.share(index) * total;
                 }
             })?;
@@ -133,7 +160,7 @@ impl MlFit {
             chosen.truncate(((BUDGET / (q * q + 1) as f64) as usize).max(1000));
             let absorbed = linalg::product(
                 root.as_ref(),
-                cross_information(&objective, index, state, &chosen)?.as_ref(),
+                cross_information(&objective, index, state, &chosen, &parts)?.as_ref(),
             );
             for (at, candidate) in chosen.iter().map(|d| d.parameter).enumerate() {
                 let (left, slope, (lhs, op, rhs)) = (
@@ -161,6 +188,7 @@ fn cross_information(
     index: usize,
     state: &State,
     others: &[Derivative],
+    parts: &dyn Fn(&Derivative) -> Parts,
 ) -> Result<Matrix> {
     let (free, q) = (&objective.groups[index].derivatives, objective.parameters());
     let mut cross = Mat::zeros(q, others.len());
@@ -168,7 +196,10 @@ fn cross_information(
         let weight = weight * objective.share(index);
         for (at, d) in others.iter().enumerate() {
             let column = cross.col_as_slice_mut(at);
-            curvature.closed_form(d, free, |free, value| column[free.parameter] += weight * value);
+            for (share, part) in parts(d) {
+                curvature
+                    .closed_form(&part, free, |free, value| column[free.parameter] += weight * share * value);
+            }
         }
         if let Some(columns) = curvature.columns(free).map(|columns| by_parameter(&columns, free, q)) {
             for chunk in runtime::ranges(others.len(), 512) {

@@ -3,7 +3,7 @@
 use pacm_core::Result;
 use pacm_model::graph::strong_components;
 use pacm_model::spec::NONE;
-use pacm_model::{Op, Row, Table};
+use pacm_model::{Op, Table};
 
 pub struct Hierarchy {
     /// The row of each pure indicator's loading; [`NONE`] for a variable that reaches stage 2.
@@ -52,12 +52,9 @@ impl Hierarchy {
             });
             let mut promoted: Vec<usize> = awkward.flat_map(|(_, row)| [row.lhs, row.rhs]).collect();
             let mut can_retire: Vec<bool> = (0..count).map(observed_outcome).collect();
-            let reaches_higher = |row: &Row| {
-                let is_item = |v: usize| level(v) == Some(1) || observed_outcome(v);
-                hierarchy.depth[row.lhs].max(hierarchy.depth[row.rhs]) > 1
-                    || (row.is_covariance() && !(is_item(row.lhs) && is_item(row.rhs)))
-            };
-            for (_, row) in rows.clone().filter(|entry| reaches_higher(entry.1)) {
+            for (_, row) in
+                rows.clone().filter(|(_, row)| hierarchy.depth[row.lhs].max(hierarchy.depth[row.rhs]) > 1)
+            {
                 (can_retire[row.lhs], can_retire[row.rhs]) = (false, false);
             }
             let mut retired = vec![false; count];

@@ -263,6 +263,9 @@ fn regressions(
         let mut units: Vec<usize> = levels.iter().flat_map(|level| level.units.iter().copied()).collect();
         units.sort_unstable();
         units.dedup();
+        // Higher-order loadings carry a disturbance down, and so spoil instruments too.
+        let higher = units.iter().map(|&v| hierarchy.loading[v]).filter(|&row| row != NONE);
+        let arrows: Vec<usize> = arrows.iter().copied().chain(higher).collect();
         measurement.equations = System::new(table, group, &units, &arrows)
             .equations
             .into_iter()
