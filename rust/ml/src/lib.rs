@@ -14,8 +14,10 @@ mod metric;
 mod objective;
 pub mod ordinal;
 mod precision;
+mod prepare;
 mod results;
 pub mod scores;
+mod search;
 mod start;
 #[cfg(test)]
 mod tests;

@@ -9,9 +9,10 @@ use pacm_core::rows::Rows;
 use pacm_core::sample::{Missing, Sample};
 use pacm_model::{Layout, Spec, Table};
 
-use crate::fit::{Estimator, Options, target};
+use crate::fit::{Estimator, Options};
 use crate::loss::{Loss, State, Target, Weight};
 use crate::objective::{Group, Objective};
+use crate::prepare::target;
 
 /// Three blocks with a cross-loading, a loop, a covariate, equal labels and awkward errors, chosen at random.
 fn random_model(random: &mut Random) -> String {

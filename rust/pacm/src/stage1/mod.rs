@@ -6,6 +6,7 @@ pub mod estimates;
 pub mod published;
 mod rank;
 mod start;
+mod unknowns;
 mod weighted;
 
 use faer::Mat;
@@ -17,11 +18,12 @@ use pacm_core::{Error, Result, error};
 use pacm_model::Table;
 
 use crate::design::SparseNormal;
-use crate::plan::{Level, Metric, Quantity};
+use crate::plan::{Level, Metric};
 use cells::Cells;
 use curvature::Curvature;
 use estimates::{Base, Estimates};
 use published::LogSums;
+pub use unknowns::Unknowns;
 
 /// A standardised loading past this is taken to be growing without bound.
 const RUNAWAY: f64 = 6.0;
@@ -46,67 +48,6 @@ pub struct Measurement {
     pub runaways: Vec<usize>,
     /// The share of cells lost in sampling noise, for the published form.
     pub noise: f64,
-}
-
-/// The optimiser's vector: every loading, the pairs that rules touch, then the scales that they set.
-pub struct Unknowns {
-    pub items: usize,
-    pub pairs: Vec<(usize, usize)>,
-    pub scales: Vec<usize>,
-}
-
-impl Unknowns {
-    fn new(level: &Level, cells: &Cells) -> Self {
-        let pair = |row| match level.quantity(row)? {
-            Quantity::Covariance(k, l) => Some((k, l)),
-            Quantity::ErrorCovariance(index) => Some((
-                level.blocks.block_of[level.errors[index].0],
-                level.blocks.block_of[level.errors[index].1],
-            )),
-            _ => None,
-        };
-        let touched = level.rules.iter().flat_map(|rule| rule.expr.inputs().filter_map(pair));
-        let mut pairs: Vec<_> = touched
-            .filter(|&(k, l)| k != l && cells.in_use(k, l))
-            .map(|(k, l)| (k.min(l), k.max(l)))
-            .collect();
-        pairs.sort_unstable();
-        pairs.dedup();
-        let scales =
-            (0..level.units.len()).filter(|&unit| level.metric[unit] == Metric::Constrained).collect();
-        Self { items: level.blocks.variable.len(), pairs, scales }
-    }
-
-    fn index(&self, base: Base) -> Option<usize> {
-        match base {
-            Base::Loading(item) => Some(item),
-            Base::Pair(k, l) => self.pairs.binary_search(&(k, l)).ok().map(|at| self.items + at),
-            Base::Scale(unit) => {
-                self.scales.binary_search(&unit).ok().map(|at| self.items + self.pairs.len() + at)
-            }
-            Base::LogSd(_) | Base::Cell(..) | Base::Hole(..) => None,
-        }
-    }
-
-    fn pack(&self, estimates: &Estimates) -> Vec<f64> {
-        let (pairs, scales) = (
-            self.pairs.iter().map(|&pair| estimates.phi[pair]),
-            self.scales.iter().map(|&unit| estimates.scales[unit]),
-        );
-        estimates.loadings.iter().copied().chain(pairs).chain(scales).collect()
-    }
-
-    fn unpack(&self, x: &[f64], estimates: &mut Estimates) {
-        estimates.loadings.copy_from_slice(&x[..self.items]);
-        self.pairs
-            .iter()
-            .zip(&x[self.items..])
-            .for_each(|(&(k, l), &phi)| (estimates.phi[(k, l)], estimates.phi[(l, k)]) = (phi, phi));
-        self.scales
-            .iter()
-            .zip(&x[self.items + self.pairs.len()..])
-            .for_each(|(&unit, &scale)| estimates.scales[unit] = scale);
-    }
 }
 
 struct Fitting<'a> {
