@@ -57,10 +57,6 @@ pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     reduce(a, b, b, |a, b, _| a * b)
 }
 
-pub fn dot3(a: &[f64], b: &[f64], c: &[f64]) -> f64 {
-    reduce(a, b, c, |a, b, c| a * b * c)
-}
-
 /// The sum of `x - centre`.
 pub fn sum_about(x: &[f64], centre: f64) -> f64 {
     reduce(x, x, x, |x, _, _| x - centre)

@@ -37,8 +37,12 @@ pub struct Extension {
 
 impl Extension {
     pub fn new(paths: &Paths, matrices: &Matrices, variances: &[f64]) -> Self {
-        let mut extension =
-            Self { column: paths.position[..paths.observed].to_vec(), factors: paths.inner.len() };
+        // An inner observed variable's own column is its unit vector only if nothing else loads on it.
+        let mut entries = vec![0; paths.inner.len()];
+        matrices.loadings.iter().for_each(|&(_, m, _)| entries[m] += 1);
+        let own = |&m: &usize| if entries.get(m) == Some(&1) { m } else { NONE };
+        let column = paths.position[..paths.observed].iter().map(own).collect();
+        let mut extension = Self { column, factors: paths.inner.len() };
         let covarying = paths.cells.iter().flat_map(|entry| match entry.1 {
             pacm_model::paths::Cell::Theta { i, j } if i != j => [Some(i), Some(j)],
             _ => [None, None],

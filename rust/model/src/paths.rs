@@ -121,10 +121,6 @@ impl Paths {
         }
     }
 
-    pub fn is_recursive(&self) -> bool {
-        self.order.is_some()
-    }
-
     /// The matrices at `values`, unless a loop makes I - B singular.
     pub fn matrices(&self, values: &[f64]) -> Option<Matrices> {
         let (p, k) = (self.observed, self.inner.len());
