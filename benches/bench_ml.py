@@ -40,7 +40,9 @@ def against_semopy() -> None:
         print(f"ml, {chain}, n = {n:,}: {seconds(ours)}; semopy {seconds(theirs)}")
         agree("chi-squares, as a ratio,", fit.measures["chisq"] / chisq, 1, 1e-3)
         target("faster than semopy", theirs / ours, "x", least=goal)
-        _against_lavaan(ours, fit, peers.lavaan_fit(model, frame))
+        # Old versions of lavaan take minutes on the largest.
+        if len(chain.names) <= 100:
+            _against_lavaan(ours, fit, peers.lavaan_fit(model, frame))
 
 
 def small() -> None:

@@ -20,7 +20,7 @@ from workload import Chain
 ROWS = 2000
 SHAPES = [(4, 5), (5, 10), (10, 10), (15, 20), (25, 40), (30, 100), (50, 200), (100, 300)]
 # A curve ends at the first size that takes this long.
-LAST_SECONDS = 2
+LAST_SECONDS = 1
 COLOURS = {"wpacm": "#0072b2", "ml": "#d55e00", "pls": "#009e73"}
 MARKERS = {
     "pacm": "o",

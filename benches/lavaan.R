@@ -6,7 +6,7 @@ rows <- read.csv(given[1])
 arguments <- c(list(model = paste(readLines(given[2]), collapse = "\n"), data = rows),
                eval(parse(text = paste0("list(", given[3], ")"))))
 run <- function() {
-  fit <- do.call(sem, arguments)
+  fit <- do.call("sem", arguments)
   parameterEstimates(fit, standardized = TRUE)
   fitMeasures(fit)
 }

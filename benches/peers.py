@@ -50,7 +50,7 @@ def lavaan_fit(
         command = ["Rscript", str(Path(__file__).with_name("lavaan.R")), rows, text, options or " "]
         done = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=False)
     if done.returncode:
-        print(f"    lavaan did not run: {done.stderr.strip().splitlines()[-1:]}")
+        print(f"    lavaan did not run: {done.stderr.strip().splitlines()[-3:]}")
         return None
     version, elapsed, chisq = done.stdout.split()[-3:]
     return version, float(elapsed), float(chisq)
