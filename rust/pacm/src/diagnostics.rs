@@ -105,12 +105,7 @@ impl PacmFit {
     /// Compares the constructs' correlations from stage 1 with those that stage 2 implies.
     fn structural_srmr(&self, table: &Table, values: &[f64]) -> Result<f64> {
         let system = &self.plan.structural.system;
-        let variables: Vec<usize> = system
-            .exogenous
-            .iter()
-            .copied()
-            .chain(system.equations.iter().map(|equation| equation.outcome))
-            .collect();
+        let variables = system.variables();
         let paths = Paths::with_inner(table, self.plan.group, &variables)?;
         let (implied, cov) = (paths.require_matrices(values)?.inner_cov, self.covariance());
         let pairs = variables

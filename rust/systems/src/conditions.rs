@@ -34,12 +34,7 @@ pub fn structural_system(table: &Table) -> System {
 
 /// Checks each equation at random coefficients, where the rank is its generic one.
 pub fn check(table: &Table, system: &System) -> Vec<Conditions> {
-    let variables: Vec<usize> = system
-        .exogenous
-        .iter()
-        .copied()
-        .chain(system.equations.iter().map(|equation| equation.outcome))
-        .collect();
+    let variables = system.variables();
     let mut node = vec![0; table.names.len()];
     variables.iter().enumerate().for_each(|(index, &v)| node[v] = index);
     let (k, exogenous, mut random) = (variables.len(), system.exogenous.len(), Random::new(1984, 0));

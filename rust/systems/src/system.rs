@@ -88,6 +88,11 @@ impl System {
         system
     }
 
+    /// The exogenous variables, then each equation's outcome.
+    pub fn variables(&self) -> Vec<usize> {
+        self.exogenous.iter().copied().chain(self.equations.iter().map(|equation| equation.outcome)).collect()
+    }
+
     /// The coefficients' rows, equation after equation.
     pub fn rows(&self) -> Vec<usize> {
         self.equations.iter().flat_map(|equation| equation.rows.iter().copied()).collect()
