@@ -6,10 +6,11 @@ use numpy::{
     IntoPyArray, PyArrayDescrMethods, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArray,
     PyUntypedArrayMethods,
 };
-use pacm_core::accumulator::{self, PairSums, Scatter};
+use pacm_core::accumulator::{self, PairSums};
 use pacm_core::columns::Extremes;
 use pacm_core::rows::{self, RawColumn};
 use pacm_core::sample::Missing;
+use pacm_core::scatter::Scatter;
 use pacm_core::{bail, moments};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;

@@ -11,11 +11,14 @@ pub mod limits;
 pub mod linalg;
 pub mod misfit;
 pub mod moments;
+mod multiply;
 pub mod optimize;
+mod panels;
 pub mod random;
 pub mod rows;
 pub mod runtime;
 pub mod sample;
+pub mod scatter;
 pub mod sparse;
 mod tiled;
 

@@ -25,8 +25,8 @@ pub fn column(values: &[f64]) -> View<'_> {
 
 /// `out += scale * a * b`.
 pub fn add_product(out: MatMut<f64>, scale: f64, a: View, b: View) {
-    if tiled::pays(a.nrows(), b.ncols(), a.ncols()) {
-        return tiled::add_product(out, scale, a, b, false);
+    if out.row_stride() == 1 && tiled::pays(a.nrows(), b.ncols(), a.ncols()) {
+        return tiled::add_product(out, scale, a, b);
     }
     let flops = 2.0 * a.nrows() as f64 * a.ncols() as f64 * b.ncols() as f64;
     faer::linalg::matmul::matmul(out, Accum::Add, a, b, scale, par(flops));
@@ -81,15 +81,12 @@ pub fn scaled(a: &Matrix, factor: f64) -> Matrix {
 
 /// Adds `scale * a' a` to the lower triangle of `out`.
 pub fn add_gram_lower(out: MatMut<f64>, scale: f64, a: View) {
-    if tiled::pays(a.ncols(), a.ncols(), a.nrows()) {
-        return tiled::add_product(out, scale, a.transpose(), a, true);
+    if out.row_stride() == 1 && a.ncols() >= 8 && a.nrows() >= 16 {
+        return tiled::add_gram_lower(out, scale, a);
     }
-    add_lower(out, scale, a.transpose(), a, par(a.nrows() as f64 * (a.ncols() as f64).powi(2)));
-}
-
-pub(crate) fn add_lower(out: MatMut<f64>, scale: f64, a: View, b: View, par: Par) {
     let (lower, full) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
-    triangular::matmul(out, lower, Accum::Add, a, full, b, full, scale, par);
+    let par = par(a.nrows() as f64 * (a.ncols() as f64).powi(2));
+    triangular::matmul(out, lower, Accum::Add, a.transpose(), full, a, full, scale, par);
 }
 
 /// `a' a`.
@@ -221,7 +218,7 @@ impl Cholesky {
     /// `L^-1`, whose columns' inner products are the entries of the inverse.
     pub fn into_inverse_factor(mut self) -> Matrix {
         let n = self.order();
-        if tiled::pays(n, n, n) {
+        if n > 384 {
             tiled::invert_lower(&mut self.factor);
             return self.factor;
         }

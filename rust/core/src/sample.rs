@@ -2,13 +2,14 @@
 
 use std::sync::{Arc, OnceLock};
 
-use crate::accumulator::{PairSums, Scatter};
+use crate::accumulator::PairSums;
 use crate::columns::{ColumnStats, Extremes, observed_means};
 use crate::error::list;
 use crate::kernels::dot_about;
 use crate::moments::{Moments, duplicate_warning};
 use crate::random::Random;
 use crate::rows::Rows;
+use crate::scatter::Scatter;
 use crate::{Error, Result, bail, error, limits};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

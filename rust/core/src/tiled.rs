@@ -1,56 +1,41 @@
-//! Large dense kernels, cut into tiles that faer multiplies from the second-level cache.
+//! Large dense kernels, built on the packed product.
 //!
-//! On whole matrices of order 1,000 and more, faer's products reach about half of this speed. The
-//! tiles do not depend on the number of threads, so neither do the results.
+//! The tiles do not depend on the number of threads, so neither do the results.
 
-use faer::linalg::matmul::matmul;
 use faer::linalg::triangular_solve::solve_lower_triangular_in_place;
 use faer::reborrow::{Reborrow, ReborrowMut};
-use faer::{Accum, Mat, MatMut, Par};
+use faer::{MatMut, Par};
 
 use crate::linalg::{Matrix, View};
+use crate::multiply::{self, strips};
+use crate::panels::{DEPTH, Panels};
 use crate::runtime;
 
-const SIDE: usize = 192;
-const DEPTH: usize = 256;
-
-/// Whether a product of these dimensions gains from tiling.
+/// Whether a product of these dimensions repays the packing.
 pub fn pays(rows: usize, columns: usize, depth: usize) -> bool {
-    rows > 2 * SIDE && columns > SIDE && depth >= 32
+    rows > 384 && columns >= 64 && depth >= 32
 }
 
-/// Strips of rows, each with its first row. The last comes first, being a triangle's longest.
-fn strips(mut matrix: MatMut<'_, f64>) -> Vec<(usize, MatMut<'_, f64>)> {
-    let mut strips = Vec::new();
-    for rows in runtime::ranges(matrix.nrows(), SIDE).into_iter().rev() {
-        let (rest, strip) = matrix.split_at_row_mut(rows.start);
-        strips.push((rows.start, strip));
-        matrix = rest;
+fn layers(depth: usize) -> Vec<std::ops::Range<usize>> {
+    runtime::ranges(depth, depth.div_ceil(depth.div_ceil(DEPTH).max(1)))
+}
+
+/// `out += scale * a * b`.
+pub fn add_product(mut out: MatMut<f64>, scale: f64, a: View, b: View) {
+    let (mut left, mut right) = (Panels::default(), Panels::default());
+    for layer in layers(a.ncols()) {
+        left.pack(a.get(.., layer.clone()));
+        right.pack(b.get(layer, ..).transpose());
+        multiply::add_product(out.rb_mut(), scale, &left, &right, false);
     }
-    strips
 }
 
-/// `out += scale * a * b`. With `lower`, the cells above the diagonal are left as they are.
-pub fn add_product(mut out: MatMut<f64>, scale: f64, a: View, b: View, lower: bool) {
-    let (columns, work) = (runtime::ranges(b.ncols(), SIDE), (out.nrows() * out.ncols()) as f64 * 32.0);
-    let mut panel: Vec<Matrix> =
-        columns.iter().map(|at| Mat::zeros(DEPTH.min(b.nrows()), at.len())).collect();
-    for depth in runtime::ranges(a.ncols(), a.ncols().div_ceil(a.ncols().div_ceil(DEPTH))) {
-        runtime::for_each(panel.iter_mut().zip(&columns).collect(), work, |(tile, at)| {
-            tile.subrows_mut(0, depth.len()).copy_from(b.get(depth.clone(), at.clone()));
-        });
-        runtime::for_each(strips(out.rb_mut()), work, |(first, mut strip)| {
-            let left = a.get(first..first + strip.nrows(), depth.clone()).to_owned();
-            for (tile, at) in panel.iter().zip(&columns).filter(|(_, at)| !lower || at.start <= first) {
-                let (mut part, right) =
-                    (strip.rb_mut().get_mut(.., at.clone()), tile.subrows(0, depth.len()));
-                if lower && at.start == first {
-                    crate::linalg::add_lower(part.rb_mut(), scale, left.as_ref(), right, Par::Seq);
-                } else {
-                    matmul(part, Accum::Add, &left, right, scale, Par::Seq);
-                }
-            }
-        });
+/// Adds `scale * a' a` to the lower triangle of `out`.
+pub fn add_gram_lower(mut out: MatMut<f64>, scale: f64, a: View) {
+    let mut panels = Panels::default();
+    for layer in layers(a.nrows()) {
+        panels.pack(a.get(layer, ..).transpose());
+        multiply::add_product(out.rb_mut(), scale, &panels, &panels, true);
     }
 }
 
@@ -70,7 +55,7 @@ pub fn cholesky(mut a: MatMut<f64>, factor: impl Fn(MatMut<f64>) -> Option<()>) 
         let (mut corner, _, mut below, mut rest) = a.split_at_mut(DEPTH, DEPTH);
         factor(corner.rb_mut())?;
         solve_rows(corner.rb(), below.rb_mut());
-        add_product(rest.rb_mut(), -1.0, below.rb(), below.rb().transpose(), true);
+        add_gram_lower(rest.rb_mut(), -1.0, below.rb().transpose());
         a = rest;
     }
     factor(a)
@@ -87,12 +72,14 @@ pub fn invert_lower(matrix: &mut Matrix) {
         }
         let (mut done, rest) = matrix.get_mut(block.start.., ..block.end).split_at_row_mut(block.len());
         solve_rows(corner, done.rb_mut().transpose_mut());
-        add_product(rest, -1.0, below, done.rb(), false);
+        add_product(rest, -1.0, below, done.rb());
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use faer::Mat;
+
     use super::*;
     use crate::linalg::{Cholesky, gram, product};
     use crate::random::Random;

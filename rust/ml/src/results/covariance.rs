@@ -151,13 +151,12 @@ impl MlUncertainty {
     fn add(&self, slot: usize, weight: f64, out: &mut Sparse) {
         let table = &self.table;
         match table.rows.get(slot) {
-            Some(row) if let Some(free) = row.free() => out.push((free, weight)),
-            Some(_) => self
-                .derived
-                .get(&slot)
-                .into_iter()
-                .flatten()
-                .for_each(|&(row, slope)| self.add(row, weight * slope, out)),
+            Some(row) => {
+                out.extend(row.free().map(|free| (free, weight)));
+                for &(row, slope) in self.derived.get(&slot).into_iter().flatten() {
+                    self.add(row, weight * slope, out);
+                }
+            }
             None => {
                 let variable = (slot - table.rows.len()) % table.names.len();
                 self.variances[table.group_of(slot)]
