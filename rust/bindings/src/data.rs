@@ -7,7 +7,7 @@ use numpy::{
     PyUntypedArrayMethods,
 };
 use pacm_core::accumulator::{self, PairSums};
-use pacm_core::columns::Extremes;
+use pacm_core::extremes::Extremes;
 use pacm_core::rows::{self, RawColumn};
 use pacm_core::sample::Missing;
 use pacm_core::scatter::Scatter;

@@ -2,7 +2,8 @@
 
 use faer::Mat;
 
-use crate::columns::{Extremes, observed_means};
+use crate::columns::observed_means;
+use crate::extremes::Extremes;
 use crate::linalg::{Matrix, add_gram_lower, add_product, mirror_lower};
 use crate::moments::Moments;
 use crate::rows::Rows;

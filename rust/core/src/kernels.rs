@@ -1,8 +1,8 @@
 //! Vector kernels, with the instruction set chosen at run time.
-//!
-//! The lane count is fixed and nothing is fused, so every processor gives the same bits.
 
-use pulp::Arch;
+use std::ops::Range;
+
+use pulp::{Arch, Simd};
 
 const LANES: usize = 16;
 
@@ -10,6 +10,26 @@ const LANES: usize = 16;
 #[inline(always)]
 pub fn vectorized<T>(length: usize, kernel: impl FnOnce() -> T) -> T {
     if length < LANES { kernel() } else { Arch::new().dispatch(kernel) }
+}
+
+/// The first vector of `x[span]`, padded with zeros if that is shorter.
+#[inline(always)]
+pub fn load<S: Simd>(simd: S, x: &[f64], span: Range<usize>) -> S::f64s {
+    let x = &x[span];
+    match S::as_simd_f64s(x).0.first() {
+        Some(&vector) => vector,
+        None => simd.partial_load_f64s(x),
+    }
+}
+
+/// Writes as much of `vector` as fits at the start of `x[span]`.
+#[inline(always)]
+pub fn store<S: Simd>(simd: S, x: &mut [f64], span: Range<usize>, vector: S::f64s) {
+    let x = &mut x[span];
+    match S::as_mut_simd_f64s(x).0.first_mut() {
+        Some(place) => *place = vector,
+        None => simd.partial_store_f64s(x, vector),
+    }
 }
 
 #[inline(always)]
@@ -53,6 +73,7 @@ pub fn update(out: &mut [f64], a: &[f64], b: &[f64], step: impl Fn(f64, f64, f64
     );
 }
 
+#[inline]
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     reduce(a, b, b, |a, b, _| a * b)
 }
@@ -72,12 +93,13 @@ pub fn dot_about(x: &[f64], centre: f64, y: &[f64]) -> f64 {
     reduce(x, y, y, |x, y, _| (x - centre) * y)
 }
 
-/// The sum of `(x - centres) * y`.
-pub fn dot_about_each(x: &[f64], centres: &[f64], y: &[f64]) -> f64 {
-    reduce(x, centres, y, |x, centre, y| (x - centre) * y)
+/// The sum of `|x|`.
+pub fn sum_abs(x: &[f64]) -> f64 {
+    reduce(x, x, x, |x, _, _| x.abs())
 }
 
 /// `out += scale * x`.
+#[inline]
 pub fn add_scaled(out: &mut [f64], scale: f64, x: &[f64]) {
     update(out, x, x, |out, x, _| out + scale * x);
 }

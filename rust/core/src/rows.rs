@@ -7,6 +7,12 @@ use std::sync::Arc;
 use faer::Mat;
 
 use crate::linalg::Matrix;
+use crate::runtime;
+
+/// The rows that a pass reads at a time.
+pub const ABREAST: usize = 4;
+
+pub type Buffers = [Vec<f64>; ABREAST];
 
 /// One column in foreign memory.
 #[derive(Clone, Copy)]
@@ -76,6 +82,19 @@ impl Rows {
         };
         // SAFETY: the pointers lead into the matrix, which the `Arc` keeps in place.
         unsafe { Self::borrow((0..owner.ncols()).map(column).collect(), owner.nrows(), owner.clone()) }
+    }
+
+    /// The rows that are the columns of `matrix`.
+    #[cfg(test)]
+    pub(crate) fn from_transpose(matrix: Matrix) -> Self {
+        let owner = Arc::new(matrix);
+        let column = |j| RawColumn {
+            start: owner.as_ptr().wrapping_add(j).cast(),
+            stride: 8 * owner.col_stride(),
+            single_precision: false,
+        };
+        // SAFETY: as for `from_matrix`.
+        unsafe { Self::borrow((0..owner.nrows()).map(column).collect(), owner.ncols(), owner.clone()) }
     }
 
     pub fn count(&self) -> usize {
@@ -155,19 +174,43 @@ impl Rows {
         buffer
     }
 
+    /// Parts of up to [`ABREAST`] rows. The last row is repeated if there are fewer.
+    pub fn abreast<'a>(
+        &'a self,
+        rows: Range<usize>,
+        columns: Range<usize>,
+        buffers: &'a mut Buffers,
+    ) -> [&'a [f64]; ABREAST] {
+        let mut indices = rows.clone();
+        buffers
+            .each_mut()
+            .map(|buffer| self.row(indices.next().unwrap_or(rows.end - 1), columns.clone(), buffer))
+    }
+
     pub fn column_vector(&self, index: usize) -> Vec<f64> {
         self.column(index, 0..self.count(), &mut Vec::new()).to_vec()
     }
 
     /// A copy of some rows, with `transform(column, value)` applied to each cell.
     pub fn map_rows(&self, rows: Range<usize>, transform: impl Fn(usize, f64) -> f64) -> Matrix {
-        let (mut out, mut buffer) = (Mat::zeros(rows.len(), self.width()), Vec::new());
-        for j in 0..self.width() {
-            let values = self.column(j, rows.clone(), &mut buffer);
-            out.col_as_slice_mut(j)
-                .iter_mut()
-                .zip(values)
-                .for_each(|(out, &value)| *out = transform(j, value));
+        self.map_cells(rows, &Vec::from_iter(0..self.width()), transform)
+    }
+
+    /// As [`Rows::map_rows`], for some columns.
+    pub fn map_cells(
+        &self,
+        rows: Range<usize>,
+        columns: &[usize],
+        transform: impl Fn(usize, f64) -> f64,
+    ) -> Matrix {
+        let (mut out, mut buffer) = (Mat::zeros(rows.len(), columns.len()), Vec::new());
+        // A few rows at a time stay in cache while their columns are picked out.
+        for part in runtime::ranges(rows.len(), if self.by_row() { 64 } else { rows.len() }) {
+            for (at, &j) in columns.iter().enumerate() {
+                let values = self.column(j, rows.start + part.start..rows.start + part.end, &mut buffer);
+                let out = &mut out.col_as_slice_mut(at)[part.clone()];
+                out.iter_mut().zip(values).for_each(|(out, &value)| *out = transform(j, value));
+            }
         }
         out
     }

@@ -3,8 +3,9 @@
 use std::sync::{Arc, OnceLock};
 
 use crate::accumulator::PairSums;
-use crate::columns::{ColumnStats, Extremes, observed_means};
+use crate::columns::{ColumnStats, observed_means};
 use crate::error::list;
+use crate::extremes::Extremes;
 use crate::kernels::dot_about;
 use crate::moments::{Moments, duplicate_warning};
 use crate::random::Random;

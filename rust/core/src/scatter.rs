@@ -3,15 +3,15 @@
 use std::ops::Range;
 
 use faer::Mat;
-use pulp::{Arch, Simd, WithSimd};
+use pulp::Simd;
 
-use crate::columns::Extremes;
+use crate::extremes::Extremes;
 use crate::kernels::{add_scaled, update};
-use crate::linalg::{Matrix, mirror_lower};
+use crate::linalg::panels::{BAND, Band, DEPTH, Line, PANEL, Panels};
+use crate::linalg::{Matrix, mirror_lower, multiply};
 use crate::moments::Moments;
-use crate::panels::{BAND, Band, DEPTH, Line, PANEL, Panels};
 use crate::rows::Rows;
-use crate::{Result, limits, multiply, runtime};
+use crate::{Result, limits, runtime};
 
 pub(crate) const ALTERNATIVE: &str = "Use method=\"wpacm\" or \"pls\" on complete rows, which never form it.";
 
@@ -41,7 +41,6 @@ impl Scatter {
         let most = match width {
             0..=384 => 16,
             385..=1024 => 4,
-            1025..=2048 => 2,
             _ => 1,
         };
         let segments = (n * (width + 8) * width / 4_000_000).min(n / 256).clamp(1, most).next_power_of_two();
@@ -164,7 +163,7 @@ impl Margins<'_> {
         let (shift, lines) = panel.split_last_mut().expect("a line for the shift");
         let (count, variables) = (lines.len() as f64, first..self.origin.len().min(first + PANEL));
         let origin: [f64; PANEL] = std::array::from_fn(|l| self.origin[(first + l).min(variables.end - 1)]);
-        let [mean, low, high] = Arch::new().dispatch(Centring { lines, origin });
+        let [mean, low, high] = centre_lines(lines, &origin);
         let share = count / (seen + count);
         for (l, j) in variables.enumerate() {
             let gap = mean[l] - self.offset[j];
@@ -176,34 +175,26 @@ impl Margins<'_> {
 }
 
 /// Centres lines on their mean. Gives that mean, less `origin`, and the least and greatest values.
-struct Centring<'a> {
-    lines: &'a mut [Line],
-    origin: [f64; PANEL],
-}
-
-impl WithSimd for Centring<'_> {
-    type Output = [[f64; PANEL]; 3];
-
-    #[inline(always)]
-    fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
-        let mut found = [[0.0; PANEL]; 3];
-        for (part, &origin) in S::as_simd_f64s(&self.origin).0.iter().enumerate() {
-            let (mut sum, mut low, mut high) =
-                (simd.splat_f64s(0.0), simd.splat_f64s(f64::INFINITY), simd.splat_f64s(f64::NEG_INFINITY));
-            for line in self.lines.iter() {
-                let x = S::as_simd_f64s(&line.0).0[part];
-                sum = simd.add_f64s(sum, simd.sub_f64s(x, origin));
-                (low, high) = (simd.min_f64s(low, x), simd.max_f64s(high, x));
-            }
-            let mean = simd.div_f64s(sum, simd.splat_f64s(self.lines.len() as f64));
-            for line in self.lines.iter_mut() {
-                let x = &mut S::as_mut_simd_f64s(&mut line.0).0[part];
-                *x = simd.sub_f64s(simd.sub_f64s(*x, origin), mean);
-            }
-            for (out, value) in found.iter_mut().zip([mean, low, high]) {
-                S::as_mut_simd_f64s(out).0[part] = value;
-            }
+#[pulp::with_simd(centre_lines = pulp::Arch::new())]
+#[inline(always)]
+fn centre_with<'a, S: Simd>(simd: S, lines: &'a mut [Line], origin: &'a [f64; PANEL]) -> [[f64; PANEL]; 3] {
+    let mut found = [[0.0; PANEL]; 3];
+    for (part, &origin) in S::as_simd_f64s(origin).0.iter().enumerate() {
+        let (mut sum, mut low, mut high) =
+            (simd.splat_f64s(0.0), simd.splat_f64s(f64::INFINITY), simd.splat_f64s(f64::NEG_INFINITY));
+        for line in lines.iter() {
+            let x = S::as_simd_f64s(&line.0).0[part];
+            sum = simd.add_f64s(sum, simd.sub_f64s(x, origin));
+            (low, high) = (simd.min_f64s(low, x), simd.max_f64s(high, x));
         }
-        found
+        let mean = simd.div_f64s(sum, simd.splat_f64s(lines.len() as f64));
+        for line in lines.iter_mut() {
+            let x = &mut S::as_mut_simd_f64s(&mut line.0).0[part];
+            *x = simd.sub_f64s(simd.sub_f64s(*x, origin), mean);
+        }
+        for (out, value) in found.iter_mut().zip([mean, low, high]) {
+            S::as_mut_simd_f64s(out).0[part] = value;
+        }
     }
+    found
 }

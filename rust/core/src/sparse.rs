@@ -22,6 +22,7 @@ pub fn extend_scaled<K: Copy>(out: &mut Vec<(K, f64)>, scale: f64, entries: &[(K
     out.extend(entries.iter().map(|&(key, value)| (key, scale * value)));
 }
 
+#[inline]
 pub fn dot(entries: &[(usize, f64)], dense: &[f64]) -> f64 {
     entries.iter().map(|&(index, value)| value * dense[index]).sum()
 }

@@ -20,7 +20,7 @@ use crate::fitted::{Detail, Fitted};
 use crate::job::Method;
 
 impl Fitted {
-    fn check_matrix_free(&self) -> Result<()> {
+    pub(crate) fn check_matrix_free(&self) -> Result<()> {
         if self.is_matrix_free() { self.check_rows() } else { Ok(()) }
     }
 
@@ -271,12 +271,14 @@ impl Fitted {
     pub fn construct_correlations(&self, group: usize) -> Result<Matrix> {
         let table = &self.job.table;
         let latent: Vec<usize> = (0..table.names.len() - table.observed).collect();
-        let cov = match &self.detail {
-            Detail::Pls(fits) => fits[group].construct_covariances(),
-            Detail::Pacm(fits) if let Some(correlations) = fits[group].first_order_correlations(table) => {
-                correlations
-            }
-            _ => Paths::new(table, group)?.require_matrices(&self.solution.values)?.inner_cov,
+        let known = match &self.detail {
+            Detail::Pls(fits) => Some(fits[group].construct_covariances()),
+            Detail::Pacm(fits) => fits[group].first_order_correlations(table),
+            _ => None,
+        };
+        let cov = match known {
+            Some(cov) => cov,
+            None => Paths::new(table, group)?.require_matrices(&self.solution.values)?.inner_cov,
         };
         let cov = linalg::select(&cov, &latent, &latent);
         Ok(Mat::from_fn(latent.len(), latent.len(), |a, b| cov[(a, b)] / (cov[(a, a)] * cov[(b, b)]).sqrt()))

@@ -3,6 +3,7 @@
 use faer::Mat;
 use pacm_core::blocks::{BlockProducts, Blocks};
 use pacm_core::frame::Frame;
+use pacm_core::kernels::sum_abs;
 use pacm_core::linalg::Matrix;
 use pacm_core::moments::Moments;
 use pacm_core::sample::Sample;
@@ -64,6 +65,11 @@ pub fn htmt(sample: &Sample, blocks: &[(usize, Vec<usize>)]) -> Result<Vec<f64>>
             {
                 let r = products.correlations(first, second);
                 for (j, column) in second.iter().enumerate().map(|(at, j)| (j, r.col_as_slice(at))) {
+                    let total = sum_abs(column);
+                    if a != b && !total.is_nan() {
+                        (sum, count) = (sum + total, count + column.len() as f64);
+                        continue;
+                    }
                     first
                         .iter()
                         .zip(column)
@@ -98,9 +104,7 @@ impl Fitted {
 
     /// Every group's [`htmt`], one after the other.
     pub fn htmt(&self) -> Result<Vec<f64>> {
-        if self.is_matrix_free() {
-            self.check_rows()?;
-        }
+        self.check_matrix_free()?;
         Ok((0..self.samples.len())
             .map(|group| htmt(&self.correlation_sample(group)?, &observed_blocks(&self.job.table, group)))
             .collect::<Result<Vec<_>>>()?
@@ -160,9 +164,7 @@ impl Fitted {
     }
 
     pub fn reliability(&self, group: usize) -> Result<Frame> {
-        if self.is_matrix_free() {
-            self.check_rows()?;
-        }
+        self.check_matrix_free()?;
         let (table, blocks, sample) =
             (&self.job.table, blocks(&self.job.table, group), self.correlation_sample(group)?);
         let (values, constructs, p) =

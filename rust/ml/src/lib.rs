@@ -10,6 +10,7 @@ mod derivative;
 mod fit;
 pub mod identify;
 mod loss;
+mod markers;
 mod metric;
 mod objective;
 pub mod ordinal;

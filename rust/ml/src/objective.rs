@@ -177,28 +177,6 @@ impl Objective {
         let all = self.constraints(x);
         which.iter().map(|&index| all[index].gradient.clone()).collect()
     }
-
-    /// The Hessian, by central differences of the analytic gradient.
-    pub fn hessian(&self, x: &[f64], scales: &[f64]) -> Result<Option<Matrix>> {
-        let columns = runtime::map(x.len(), 1e5 * x.len() as f64, |j| {
-            let step = 1e-4 * scales[j];
-            let gradient = |step: f64| {
-                let mut moved = x.to_vec();
-                moved[j] += step;
-                runtime::sequentially(|| self.at(&moved, false))
-            };
-            Ok(gradient(step)?.zip(gradient(-step)?).map(|(up, down)| {
-                up.gradient
-                    .iter()
-                    .zip(down.gradient)
-                    .map(|(up, down)| (up - down) / (2.0 * step))
-                    .collect::<Vec<_>>()
-            }))
-        })?;
-        let columns: Option<Vec<Vec<f64>>> = columns.into_iter().collect();
-        Ok(columns
-            .map(|columns| Mat::from_fn(x.len(), x.len(), |i, j| 0.5 * (columns[i][j] + columns[j][i]))))
-    }
 }
 
 /// A parameter that outgrows its start and its natural size by this factor is heading for infinity.

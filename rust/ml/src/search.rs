@@ -10,7 +10,7 @@ use pacm_core::{Result, error};
 
 use crate::loss::{Loss, State};
 use crate::objective::{Descent, Group, Objective};
-use crate::{approach, identify, start};
+use crate::{approach, identify, markers, start};
 
 /// A finished run of the optimiser.
 pub struct Attempt {
@@ -90,7 +90,7 @@ impl Search<'_> {
             1 if stated().next().is_none() => return Ok(None),
             3 => {
                 start::fit_means(objective, &mut x);
-                let Some((moved, from, markers)) = start::remark(objective, &x) else { return Ok(None) };
+                let Some((moved, from, former)) = markers::relocate(objective, &x) else { return Ok(None) };
                 let moved = Arc::new(moved);
                 let other = Objective {
                     weights: objective.weights.clone(),
@@ -98,7 +98,7 @@ impl Search<'_> {
                 };
                 return Ok(self
                     .descend(&other, from)?
-                    .map(|found| start::restore_markers(table, &other.values(&found.minimum.x), &markers)));
+                    .map(|found| markers::restore(table, &other.values(&found.minimum.x), &former)));
             }
             5.. => {
                 let mut random = Random::new(attempt as u64, 0);

@@ -175,3 +175,14 @@ fn the_information_is_the_hessian_where_the_model_fits_exactly() {
         );
     }
 }
+
+#[test]
+fn the_hessian_with_missing_values_matches_finite_differences() {
+    for seed in 0..6 {
+        let (objective, x) = case(seed, Estimator::Ml, true, false);
+        let scales = vec![0.1; x.len()];
+        let numeric = objective.differentiate_gradient(&x, &scales).unwrap().unwrap();
+        let gap = objective.hessian(&x, &scales).unwrap().unwrap() - &numeric;
+        assert!(gap.norm_max() < 1e-7 * numeric.norm_max(), "seed {seed}");
+    }
+}

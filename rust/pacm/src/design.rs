@@ -219,24 +219,14 @@ fn restrictions(level: &Level, dummies: &Dummies) -> Result<(Components, FxHashM
         Quantity::Residual(_) | Quantity::ErrorCovariance(_) => None,
     };
     for rule in &level.rules {
+        let refusal = || {
+            rule.refuse("a design matrix can show equal and fixed loadings and construct covariances only.")
+        };
+        let dummy = |row: usize| dummy(row).filter(|_| !rule.inequality).ok_or_else(refusal);
         match rule.expr.0[..] {
-            [Node::Input(a), Node::Input(b), Node::Binary('-', ..)]
-                if !rule.inequality
-                    && let (Some(a), Some(b)) = (dummy(a), dummy(b)) =>
-            {
-                shared.join(a, b)
-            }
-            [Node::Input(a), Node::Constant(value), Node::Binary('-', ..)]
-                if !rule.inequality
-                    && let Some(a) = dummy(a) =>
-            {
-                fixed.push((a, value))
-            }
-            _ => {
-                return Err(rule.refuse(
-                    "a design matrix can show equal and fixed loadings and construct covariances only.",
-                ));
-            }
+            [Node::Input(a), Node::Input(b), Node::Binary('-', ..)] => shared.join(dummy(a)?, dummy(b)?),
+            [Node::Input(a), Node::Constant(value), Node::Binary('-', ..)] => fixed.push((dummy(a)?, value)),
+            _ => return Err(refusal()),
         }
     }
     let fixed = fixed.into_iter().map(|(dummy, value)| (shared.root(dummy), value)).collect();

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use faer::Mat;
-use pacm_core::blocks::{Blocks, block_scores};
+use pacm_core::blocks::Blocks;
 use pacm_core::kernels::{dot, sum_about};
 use pacm_core::linalg::{self, Cholesky, Matrix};
+use pacm_core::passes::block_scores;
 use pacm_core::sample::Sample;
 use pacm_core::{Result, bail, error};
 use pacm_model::spec::NONE;

@@ -2,9 +2,10 @@
 
 use faer::Mat;
 use pacm_core::Result;
-use pacm_core::blocks::{Blocks, block_scores};
+use pacm_core::blocks::Blocks;
 use pacm_core::kernels::add_scaled;
 use pacm_core::linalg::Matrix;
+use pacm_core::passes::block_scores;
 use pacm_core::rows::Rows;
 use pacm_core::sparse::{Sparse, extend_scaled};
 use pacm_model::Table;

@@ -8,7 +8,7 @@ use pacm_core::{Result, bail};
 use pacm_model::Table;
 
 use crate::observed::SystemFit;
-use crate::solve::{Covariance, project};
+use crate::projection::{Covariance, project};
 use crate::system::System;
 
 pub struct FirstStage {

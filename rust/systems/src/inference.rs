@@ -10,7 +10,8 @@ use pacm_model::table::Status;
 use pacm_model::{Op, Table};
 
 use crate::observed::SystemFit;
-use crate::solve::{Covariance, Solved};
+use crate::projection::Covariance;
+use crate::solve::Solved;
 
 /// The inverse normal matrix as one matrix.
 fn inverse_normal(solved: &Solved) -> Matrix {

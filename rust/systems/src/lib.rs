@@ -2,12 +2,16 @@
 
 pub mod conditions;
 pub mod diagnostics;
+mod estimator;
 pub mod inference;
 pub mod observed;
+mod projection;
 mod restricted;
 pub mod solve;
 pub mod system;
 
+pub use estimator::Estimator;
 pub use observed::{Instruments, SystemFit};
-pub use solve::{Estimator, Solved};
+pub use projection::Covariance;
+pub use solve::Solved;
 pub use system::{Equation, System};

@@ -9,7 +9,8 @@ use pacm_model::table::{Rule, Status};
 use pacm_model::{Op, Solution, Table};
 
 use crate::diagnostics::first_stages;
-use crate::solve::{Estimator, Solved, Task};
+use crate::estimator::Estimator;
+use crate::solve::{Solved, Task};
 use crate::system::System;
 
 /// The usual rule of thumb for a first-stage F (Staiger and Stock 1997).

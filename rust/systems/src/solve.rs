@@ -10,40 +10,10 @@ use pacm_model::Table;
 use pacm_model::table::Rule;
 use rustc_hash::FxHashMap;
 
+use crate::estimator::Estimator;
+use crate::projection::{Covariance, project};
 use crate::restricted::{self, Failure};
 use crate::system::{Equation, System};
-
-/// The covariance of two variables of the table.
-pub type Covariance<'a> = &'a dyn Fn(usize, usize) -> f64;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Estimator {
-    Ols,
-    TwoStage,
-    Sur,
-    ThreeStage,
-}
-
-impl Estimator {
-    const NAMES: [(&str, Self); 4] =
-        [("ols", Self::Ols), ("2sls", Self::TwoStage), ("sur", Self::Sur), ("3sls", Self::ThreeStage)];
-
-    pub fn named(name: &str) -> Option<Self> {
-        Self::NAMES.iter().find(|entry| entry.0 == name).map(|entry| entry.1)
-    }
-
-    pub fn name(self) -> &'static str {
-        Self::NAMES[self as usize].0
-    }
-
-    pub fn is_instrumented(self) -> bool {
-        matches!(self, Self::TwoStage | Self::ThreeStage)
-    }
-
-    pub fn is_joint(self) -> bool {
-        matches!(self, Self::Sur | Self::ThreeStage)
-    }
-}
 
 /// `weight * cov(forms[form], residual of equation)`.
 #[derive(Clone, Copy)]
@@ -98,31 +68,6 @@ pub fn restricted_across(table: &Table, rules: &[Rule]) -> bool {
             .map(|arrow| arrow.0);
         outcomes.next().is_some_and(|first| outcomes.any(|other| other != first))
     })
-}
-
-/// The least-squares fit of each of `targets` on `instruments`, as forms.
-pub fn project(
-    table: &Table,
-    cov: Covariance,
-    instruments: &[usize],
-    targets: &[usize],
-) -> Result<Vec<Sparse>> {
-    let sd: Vec<f64> = instruments.iter().map(|&z| cov(z, z).sqrt()).collect();
-    let correlations =
-        DMatrix::from_fn(sd.len(), sd.len(), |i, j| cov(instruments[i], instruments[j]) / (sd[i] * sd[j]));
-    let inverse = restricted::invert(&correlations).map_err(|failure| {
-        let culprits = if let Failure::Singular(set) = failure { set } else { Vec::new() };
-        error!(
-            Data,
-            "the instruments {} are collinear. Drop one of them.",
-            table.spell(culprits.into_iter().map(|i| instruments[i]))
-        )
-    })?;
-    let fit = |&target: &usize| {
-        let weights = &inverse * DVector::from_fn(sd.len(), |i, _| cov(instruments[i], target) / sd[i]);
-        (0..sd.len()).map(|i| (instruments[i], weights[i] / sd[i])).collect()
-    };
-    Ok(targets.iter().map(fit).collect())
 }
 
 impl Task<'_> {

@@ -4,7 +4,7 @@ use pacm_model::Table;
 use pacm_model::graph::{reachable, reversed, strong_components};
 use pacm_model::spec::NONE;
 
-use crate::solve::Estimator;
+use crate::estimator::Estimator;
 
 #[derive(Clone, Default)]
 pub struct Equation {

@@ -31,6 +31,13 @@ pub struct Expected {
     pub correction: f64,
 }
 
+impl Expected {
+    /// The scatter about the expected mean.
+    pub fn covariance(&self) -> Matrix {
+        Mat::from_fn(self.gap.len(), self.gap.len(), |i, j| self.scatter[(i, j)] - self.gap[i] * self.gap[j])
+    }
+}
+
 pub struct Saturated {
     pub mean: Vec<f64>,
     pub cov: Matrix,
@@ -230,10 +237,7 @@ impl Patterns {
                 return Ok(self.saturated.get_or_init(|| Saturated { mean, cov, value }));
             }
             add_scaled(&mut mean, 1.0, &expected.gap);
-            (cov, previous) = (
-                Mat::from_fn(p, p, |i, j| expected.scatter[(i, j)] - expected.gap[i] * expected.gap[j]),
-                value,
-            );
+            (cov, previous) = (expected.covariance(), value);
         }
         Err(failure("did not converge"))
     }

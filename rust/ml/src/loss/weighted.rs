@@ -1,5 +1,7 @@
 //! Least squares on a vector of sample statistics: WLS and DWLS, for continuous or ordered variables.
 
+use std::sync::OnceLock;
+
 use faer::Mat;
 use pacm_core::kernels::{add_scaled, dot};
 use pacm_core::linalg::{self, Cholesky, Matrix};
@@ -40,6 +42,8 @@ pub struct Weighted {
     pub weights: Weights,
     /// The variables that the statistics are conditional on.
     pub covariates: Vec<usize>,
+    /// The sum of squares of the weighted Gamma, which the baseline's scaled test needs too.
+    pub gamma_squares: OnceLock<f64>,
 }
 
 /// The model's statistics at one point.
@@ -129,7 +133,7 @@ impl Weighted {
             },
             _ => Weights::Diagonal(roots),
         };
-        Ok(Self { statistics, weights, covariates })
+        Ok(Self { statistics, weights, covariates, gamma_squares: OnceLock::new() })
     }
 
     /// Multiplies by a root of W.

@@ -63,7 +63,7 @@ impl MlFit {
         Ok(self.observed.get().cloned().flatten())
     }
 
-    fn binding(&self) -> Vec<Sparse> {
+    pub(crate) fn binding(&self) -> Vec<Sparse> {
         self.objective.gradients_of(&self.minimum.x, &self.minimum.active)
     }
 

@@ -2,6 +2,7 @@
 
 mod baseline;
 pub mod covariance;
+mod hessian;
 mod measures;
 mod modification;
 mod residuals;

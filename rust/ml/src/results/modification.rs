@@ -107,6 +107,20 @@ impl MlFit {
         Ok(Objective { groups: Arc::new(groups), ..self.objective.clone() })
     }
 
+    /// A root of the inverse expected information. The fit's own takes FIML's rows as complete.
+    fn score_test_root(&self, widened: &Objective, states: &[State]) -> Result<Option<Arc<Matrix>>> {
+        if !self.options.fiml {
+            return self.expected_root();
+        }
+        let (q, whole) = (widened.parameters(), |d: &Derivative| vec![(1.0, *d)]);
+        let mut information = Mat::zeros(q, q);
+        for (index, group) in widened.groups.iter().enumerate() {
+            let between = cross_information(widened, index, &states[index], &group.derivatives, &whole)?;
+            information += by_parameter(&between, &group.derivatives, q);
+        }
+        Ok(inverse_root(information, &self.binding()).map(Arc::new))
+    }
+
     pub fn modification_indices(&self) -> Result<Frame> {
         let (table, n) = (&self.objective.table, self.objective.total_n());
         let (lists, structural): (Vec<_>, Vec<_>) =
@@ -120,15 +134,7 @@ impl MlFit {
         };
         let (point, q) =
             (objective.at(x, true)?.filter(|_| self.minimum.converged).ok_or_else(unusable)?, x.len());
-        let mut information = Mat::zeros(q, q);
-        for (index, group) in objective.groups.iter().enumerate() {
-            let whole = |d: &Derivative| vec![(1.0, *d)];
-            let between =
-                cross_information(&objective, index, &point.states[index], &group.derivatives, &whole)?;
-            information += by_parameter(&between, &group.derivatives, q);
-        }
-        let root = inverse_root(information, &objective.gradients_of(x, &self.minimum.active))
-            .ok_or_else(unusable)?;
+        let root = self.score_test_root(&objective, &point.states)?.ok_or_else(unusable)?;
         let mut frame = Frame::new(&["lhs", "op", "rhs"], &["group", "mi", "epc"]);
         for (index, list) in lists.into_iter().enumerate() {
             let (paths, target, state) =
@@ -159,7 +165,7 @@ impl MlFit {
             chosen.sort_by(|a, b| steepness(b).total_cmp(&steepness(a)));
             chosen.truncate(((BUDGET / (q * q + 1) as f64) as usize).max(1000));
             let absorbed = linalg::product(
-                root.as_ref(),
+                root.as_ref().as_ref(),
                 cross_information(&objective, index, state, &chosen, &parts)?.as_ref(),
             );
             for (at, candidate) in chosen.iter().map(|d| d.parameter).enumerate() {

@@ -201,10 +201,9 @@ impl MlFit {
     /// For each group, a matrix whose Gram matrix is its weighted Gamma; and the coordinates of all their rows along `basis`.
     fn weighted_rows(&self, basis: &Matrix) -> (Vec<Matrix>, Matrix) {
         let whitened = |target: &Target| match &target.loss {
-            Loss::Weighted(loss) => linalg::scaled(
-                &loss.whiten(loss.statistics.influence.transpose().to_owned()),
-                target.n.sqrt(),
-            ),
+            Loss::Weighted(loss) => {
+                loss.whiten(linalg::scaled_transpose(&loss.statistics.influence, target.n.sqrt()))
+            }
             _ => Mat::new(),
         };
         let rows: Vec<Matrix> = self.objective.targets.iter().map(whitened).collect();
@@ -227,16 +226,20 @@ impl MlFit {
         let (rows, along) = self.weighted_rows(&tangent);
         let (inside, mut start) = (linalg::gram(along.transpose()), 0);
         let (mut trace, mut square) = (-linalg::inner(&along, &along), linalg::inner(&inside, &inside));
-        for rows in &rows {
+        for (rows, target) in rows.iter().zip(self.objective.targets.iter()) {
+            let Loss::Weighted(loss) = &target.loss else { continue };
             let smaller = rows.nrows().min(rows.ncols());
             limits::dense(smaller, smaller, "The scaled test's products", MEMORY_ADVICE)?;
-            let gram =
-                linalg::gram(if rows.nrows() < rows.ncols() { rows.transpose() } else { rows.as_ref() });
+            let whole = loss.gamma_squares.get().copied().unwrap_or_else(|| {
+                let gram =
+                    linalg::gram(if rows.nrows() < rows.ncols() { rows.transpose() } else { rows.as_ref() });
+                *loss.gamma_squares.get_or_init(|| linalg::inner(&gram, &gram))
+            });
             let cross =
                 linalg::product(rows.as_ref(), along.as_ref().subcols(start, rows.ncols()).transpose());
             (trace, square, start) = (
                 trace + linalg::inner(rows, rows),
-                square + linalg::inner(&gram, &gram) - 2.0 * linalg::inner(&cross, &cross),
+                square + whole - 2.0 * linalg::inner(&cross, &cross),
                 start + rows.ncols(),
             );
         }

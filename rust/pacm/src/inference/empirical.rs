@@ -1,9 +1,9 @@
 //! Each row's influence on the statistics, for standard errors that assume no distribution.
 
 use faer::Mat;
-use pacm_core::blocks::block_scores;
 use pacm_core::kernels::{add_scaled, sum_about, update};
 use pacm_core::linalg::{self, Matrix};
+use pacm_core::passes::block_scores;
 use pacm_core::sample::Sample;
 use pacm_core::{Result, limits, runtime};
 

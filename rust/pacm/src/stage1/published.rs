@@ -3,10 +3,11 @@
 //! One pass reduces the matrix to each item's and each pair's sum of logs. Nothing after it reads a cell.
 
 use faer::Mat;
-use pacm_core::kernels::{self, sum_about};
+use pacm_core::kernels::{load, store, sum_about};
 use pacm_core::linalg::Matrix;
 use pacm_core::moments::Moments;
 use pacm_core::{Result, runtime};
+use pulp::Simd;
 
 use super::Evaluation;
 use super::cells::Cells;
@@ -36,40 +37,52 @@ struct Strip {
 }
 
 const SKIPPED: f64 = 1e12;
+/// A cell below such a share of its standard error counts with such a weight.
+const SMALL: [(f64, f64); 2] = [(1.0, 1.0), (0.1, 6.0)];
 
-#[inline(always)]
 fn smallness(r: f64, bound: f64) -> f64 {
-    if r.abs() >= ZERO {
-        f64::from(r.abs() < bound) + 5.0 * f64::from(r.abs() < 0.1 * bound)
-    } else {
-        SKIPPED
-    }
+    SMALL.iter().rfind(|(share, _)| r.abs() < share * bound).map_or(0.0, |entry| entry.1)
 }
 
-fn strip(moments: &Moments, inverse_sd: &[f64], variables: &[usize], signs: &[f64]) -> Strip {
+#[pulp::with_simd(strip = pulp::Arch::new())]
+#[inline(always)]
+fn strip_with<'a, S: Simd>(
+    simd: S,
+    moments: &'a Moments,
+    inverse_sd: &'a [f64],
+    variables: &'a [usize],
+    signs: &'a [f64],
+) -> Strip {
     let (p, bound) = (inverse_sd.len(), moments.n.sqrt().recip());
     let mut strip = Strip { logs: vec![0.0; p], reflected: vec![0.0; p], small: vec![0.0; p] };
-    let mut product = vec![1.0; p];
+    let (mut products, zero, one) = (vec![0.0; p], simd.splat_f64s(0.0), simd.splat_f64s(1.0));
     for (variables, signs) in variables.chunks(FACTORS).zip(signs.chunks(FACTORS)) {
-        product.fill(1.0);
-        for (&j, sign) in variables.iter().zip(signs) {
-            let (scale, sign) = (inverse_sd[j], sign.signum());
-            let cells = moments.cov.col_as_slice(j).iter().zip(inverse_sd);
-            let sums = product.iter_mut().zip(&mut strip.reflected).zip(&mut strip.small);
-            kernels::vectorized(
-                p,
-                #[inline(always)]
-                || {
-                    for ((cell, inverse), ((product, reflected), small)) in cells.zip(sums) {
-                        let r = cell * inverse * scale;
-                        *product *= if r.abs() >= ZERO { r.abs() } else { 1.0 };
-                        *reflected += if r.abs() >= ZERO { sign * r } else { 0.0 };
-                        *small += smallness(r, bound);
-                    }
-                },
-            );
+        let column =
+            |(&j, sign): (&usize, &f64)| (moments.cov.col_as_slice(j), inverse_sd[j].copysign(*sign));
+        let columns: Vec<(&[f64], f64)> = variables.iter().zip(signs).map(column).collect();
+        for at in (0..p).step_by(S::F64_LANES) {
+            let (inverse, mut product) = (load(simd, inverse_sd, at..p), one);
+            let (mut reflected, mut small) =
+                (load(simd, &strip.reflected, at..p), load(simd, &strip.small, at..p));
+            for &(cells, scale) in &columns {
+                let r =
+                    simd.mul_f64s(simd.mul_f64s(load(simd, cells, at..p), inverse), simd.splat_f64s(scale));
+                let size = simd.abs_f64s(r);
+                let usable = simd.greater_than_or_equal_f64s(size, simd.splat_f64s(ZERO));
+                let mut smallness = zero;
+                for (share, weight) in SMALL {
+                    let below = simd.less_than_f64s(size, simd.splat_f64s(share * bound));
+                    smallness = simd.select_f64s(below, simd.splat_f64s(weight), smallness);
+                }
+                product = simd.mul_f64s(product, simd.select_f64s(usable, size, one));
+                reflected = simd.add_f64s(reflected, simd.select_f64s(usable, r, zero));
+                small = simd.add_f64s(small, simd.select_f64s(usable, smallness, simd.splat_f64s(SKIPPED)));
+            }
+            store(simd, &mut products, at..p, product);
+            store(simd, &mut strip.reflected, at..p, reflected);
+            store(simd, &mut strip.small, at..p, small);
         }
-        strip.logs.iter_mut().zip(&product).for_each(|(sum, product)| *sum += product.ln());
+        strip.logs.iter_mut().zip(&products).for_each(|(sum, product)| *sum += product.ln());
     }
     strip
 }
@@ -81,19 +94,18 @@ impl LogSums {
         let (variable, unit) = (&blocks.variable, &blocks.block_of);
         let inverse_sd: Vec<f64> = moments.sd.iter().map(|sd| sd.recip()).collect();
         let strips = runtime::map(k, (p * p) as f64, |b| {
-            Ok(strip(
-                moments,
-                &inverse_sd,
-                &variable[blocks.items[b].clone()],
-                &signs[blocks.items[b].clone()],
-            ))
+            let items = blocks.items[b].clone();
+            let Strip { logs, reflected, small } =
+                strip(moments, &inverse_sd, &variable[items.clone()], &signs[items]);
+            let totals = [
+                blocks.sums(|i| logs[variable[i]]),
+                blocks.sums(|i| small[variable[i]]),
+                blocks.sums(|i| signs[i].signum() * reflected[variable[i]]),
+            ];
+            Ok((logs, totals))
         })?;
-        let total = |part: &dyn Fn(&Strip, usize) -> f64| {
-            Mat::from_fn(k, k, |a, b| blocks.items[a].clone().map(|i| part(&strips[b], i)).sum::<f64>())
-        };
-        let (mut by_pair, mut small) =
-            (total(&|strip, i| strip.logs[variable[i]]), total(&|strip, i| strip.small[variable[i]]));
-        let mut reflected = total(&|strip, i| signs[i].signum() * strip.reflected[variable[i]]);
+        let [mut by_pair, mut small, mut reflected] =
+            [0, 1, 2].map(|part| Mat::from_fn(k, k, |a, b| strips[b].1[part][a]));
         for (a, b) in (0..k).flat_map(|b| (b..k).map(move |a| (a, b))) {
             if small[(a, b)] >= SKIPPED && cells.in_use(a, b) {
                 small[(a, b)] %= SKIPPED;
@@ -111,7 +123,7 @@ impl LogSums {
         cells.tidy(level);
         let mut by_item = vec![0.0; p];
         for (a, b) in (0..k).flat_map(|b| (0..k).map(move |a| (a, b))).filter(|&(a, b)| cells.in_use(a, b)) {
-            blocks.items[a].clone().for_each(|i| by_item[i] += strips[b].logs[variable[i]]);
+            blocks.items[a].clone().for_each(|i| by_item[i] += strips[b].0[variable[i]]);
         }
         for &(i, j, r) in cells.holes.iter().filter(|hole| hole.2.abs() >= ZERO) {
             for (i, j) in [(i, j), (j, i)] {

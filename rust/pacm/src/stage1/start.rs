@@ -1,7 +1,8 @@
 //! Starting loadings, whose signs also say which items are reversed.
 
-use pacm_core::blocks::{BlockProducts, Sketch};
+use pacm_core::blocks::BlockProducts;
 use pacm_core::kernels::dot;
+use pacm_core::sketch::Sketch;
 use pacm_core::sparse::Components;
 use pacm_core::{Result, runtime};
 

@@ -6,7 +6,7 @@ use faer::MatMut;
 use faer::reborrow::ReborrowMut;
 use pulp::{Arch, Simd, WithSimd};
 
-use crate::panels::{Line, PANEL, Panels};
+use super::panels::{Line, PANEL, Panels};
 use crate::runtime;
 
 /// The rows of the left factor that stay in the second-level cache.
@@ -215,8 +215,8 @@ mod tests {
         check(pulp::Scalar128b);
         #[cfg(target_arch = "x86_64")]
         {
-            pulp::x86::V3::try_new().map(check);
-            pulp::x86::V4::try_new().map(check);
+            pulp::x86::V3::try_new().into_iter().for_each(check);
+            pulp::x86::V4::try_new().into_iter().for_each(check);
         }
     }
 }

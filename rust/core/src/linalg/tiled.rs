@@ -6,9 +6,9 @@ use faer::linalg::triangular_solve::solve_lower_triangular_in_place;
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, Par};
 
+use super::multiply::{self, strips};
+use super::panels::{DEPTH, Panels};
 use crate::linalg::{Matrix, View};
-use crate::multiply::{self, strips};
-use crate::panels::{DEPTH, Panels};
 use crate::runtime;
 
 /// Whether a product of these dimensions repays the packing.
