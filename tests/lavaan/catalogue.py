@@ -12,6 +12,7 @@ from lavaan import (  # noqa: F401  (importing a module registers its families)
     cases_nested,
     cases_ordinal,
     cases_survey,
+    cases_wide,
 )
 from lavaan.case import BUILDERS
 
