@@ -22,7 +22,7 @@ demo: build
 # The release profile lets the Rust tests share the extension's build of its dependencies.
 test: build
 	cargo test --release --locked --workspace --quiet
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check
