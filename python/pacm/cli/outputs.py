@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
-import tempfile
 from argparse import Namespace
 from collections.abc import Callable
 
+from pacm._files import check_writable
 from pacm.cli.parser import flag
 from pacm.cli.values import matrix_files
 from pacm.errors import PacmError
@@ -28,24 +28,6 @@ def _same(a: str, b: str) -> bool:
     return a == b or (os.path.exists(a) and os.path.exists(b) and os.path.samefile(a, b))
 
 
-def _obstacle(path: str, target: str) -> str | None:
-    folder = os.path.dirname(target)
-    if os.path.isdir(target) or path.endswith(("/", os.sep)):
-        return "it is a folder; add a file name"
-    if not os.path.isdir(folder):
-        return f"the folder '{folder}' does not exist"
-    if os.path.exists(target) and not (os.path.isfile(target) and os.access(target, os.W_OK)):
-        return "it is read-only, or not a regular file"
-    try:
-        tempfile.TemporaryFile(dir=folder).close()
-        os.stat(target)
-    except FileNotFoundError:
-        return None
-    except OSError as error:
-        return error.strerror
-    return None
-
-
 def check_outputs(arguments: Namespace, tables: list[str] | None) -> None:
     for name, needed in _NEEDS.items():
         if getattr(arguments, name) is not None and getattr(arguments, needed) is None:
@@ -61,8 +43,7 @@ def check_outputs(arguments: Namespace, tables: list[str] | None) -> None:
         for other, role in taken.items():
             if _same(target, other):
                 raise PacmError(f"{flag(name)} would overwrite '{path}', which is {role}.")
-        if reason := _obstacle(path, target):
-            raise PacmError(f"Cannot write '{path}': {reason}.")
+        check_writable(path)
         taken[target] = f"the file of {flag(name)}"
     if arguments.diagram is not None:
         image_suffix(arguments.diagram)

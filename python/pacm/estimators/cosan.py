@@ -129,7 +129,7 @@ class Cosan:
         found = _native.fit_cosan(
             patterns, self._starts, moments, wanted.variables, method == "gls", wishart
         )
-        matrices = self._filled(found["estimates"], wanted.variables)
+        matrices = self._filled(found["estimates"]["est"], wanted.variables)
         notes += self._doubts(found, matrices)
         for message in notes:
             warnings.warn(message, PacmWarning, stacklevel=2)

@@ -28,10 +28,12 @@ _STEPS = {
 
 @dataclass(repr=False)
 class Invariance:
-    """Attributes:
-    fits: Each step's fit, by name.
-    table: Each step's fit indices, and its test against the step before.
-    notes: Why a step or a test is absent.
+    """The steps of a test of measurement invariance.
+
+    Attributes:
+        fits: Each step's fit, by name.
+        table: Each step's fit indices, and its test against the step before.
+        notes: Why a step or a test is absent.
     """
 
     fits: dict[str, Fit]

@@ -18,16 +18,18 @@ _SHOWN_SETS = 10
 
 @dataclass(repr=False)
 class Identification:
-    """Attributes:
-    identified: Whether the Jacobian has full rank at random parameter values.
-    kind: recursive, block-recursive or nonrecursive.
-    blocks: The endogenous variables that loops or disturbance covariances join, causes first.
-    equations: By outcome: its instruments, the order and rank conditions, and its status.
-    constructs: By construct: its scale, and the indicator rule that it meets, if any.
-    moments: The sample moments that the model must reproduce.
-    parameters: The free parameters, less the equality constraints.
-    confounded: Sets of parameters that cannot be told apart. Each lacks one restriction.
-    suggestions: Ways to identify the model.
+    """What `identify` finds about a model.
+
+    Attributes:
+        identified: Whether the Jacobian has full rank at random parameter values.
+        kind: recursive, block-recursive or nonrecursive.
+        blocks: The endogenous variables that loops or disturbance covariances join, causes first.
+        equations: By outcome: its instruments, the order and rank conditions, and its status.
+        constructs: By construct: its scale, and the indicator rule that it meets, if any.
+        moments: The sample moments that the model must reproduce.
+        parameters: The free parameters, less the equality constraints.
+        confounded: Sets of parameters that cannot be told apart. Each lacks one restriction.
+        suggestions: Ways to identify the model.
     """
 
     identified: bool

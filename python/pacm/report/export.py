@@ -94,13 +94,15 @@ def export_tables(
         content = _workbook(tables)
     elif suffix in (".md", ".markdown"):
         content = "\n".join(
-            f"## {_escape_markdown(_printable(name))}\n\n{_markdown(table, digits)}"
+            f"## {_escape_markdown(_printable(name))}\n\n"
+            + format_table(table, "markdown", digits=digits)
             for name, table in tables.items()
         )
     else:
         content = "% Needs \\usepackage{booktabs}\n" + "\n".join(
             f"\\begin{{table}}\n\\centering\n\\caption{{{_escape_latex(_printable(name))}}}\n"
-            f"{_latex(table, digits)}\\end{{table}}\n"
+            + format_table(table, "latex", digits=digits)
+            + "\\end{table}\n"
             for name, table in tables.items()
         )
     write_atomic(path, content)

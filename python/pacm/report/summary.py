@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pacm.errors import PacmError
+from pacm.report.selection import by_construct, silent_rows
 from pacm.report.text import Text, number, p_value, printable, table_text
 from pacm.results import views
 
@@ -38,6 +39,12 @@ METHOD_NAMES = {
     "2sls": "Two-stage least squares",
     "sur": "Seemingly unrelated regressions",
     "3sls": "Three-stage least squares",
+}
+# By statistic: its title, and the names of its degrees of freedom and its p-value.
+_TESTS = {
+    "chisq": ("chi-square", "df", "pvalue"),
+    "chisq_scaled": ("scaled", "df", "pvalue_scaled"),
+    "sargan": ("Sargan", "sargan_df", "sargan_pvalue"),
 }
 _INDICES = {
     "cfi": "CFI",
@@ -78,10 +85,9 @@ def describe(fit: Fit) -> list[str]:
 def fit_lines(measures: dict[str, float]) -> list[str]:
     """The main measures, in words."""
     lines = []
-    for name, label in (("chisq", "chi-square"), ("chisq_scaled", "scaled"), ("sargan", "Sargan")):
+    for name, (label, df_name, p_name) in _TESTS.items():
         if not np.isnan(measures.get(name, np.nan)):
-            df = measures["sargan_df" if name == "sargan" else "df"]
-            p = p_value(measures[name.replace("chisq", "pvalue").replace("gan", "gan_pvalue")])
+            df, p = measures[df_name], p_value(measures[p_name])
             tail = f", p {p[0]} {p[1:]}" if p.startswith("<") else f", p = {p}" if p else ""
             lines.append(f"{label} {number(measures[name])} on {df:,.0f} df{tail}")
     scaled = "_scaled" if "chisq_scaled" in measures else ""
@@ -129,17 +135,10 @@ def _parameters(rows: pd.DataFrame, level: float) -> pd.DataFrame:
     return pd.DataFrame(table | {"std": rows["std_all"].to_numpy()})
 
 
-def _by_construct(rows: pd.DataFrame) -> pd.DataFrame:
-    table = rows.groupby("lhs", sort=False)["std_all"].agg(["size", "min", "median", "max"])
-    return table.rename(columns={"size": "indicators"}).rename_axis("").reset_index()
-
-
 def _group(fit: Fit, rows: pd.DataFrame, r2: pd.Series[float]) -> list[str]:
     options, op = fit._state.problem.options, rows["op"]
     same = rows["lhs"] == rows["rhs"]
     indicators = rows["lhs"].isin(rows["rhs"][op == "=~"]) & ~rows["lhs"].isin(fit.model.latent)
-    # Exogenous moments held at their sample values, and means fixed at zero, say nothing.
-    silent = rows["constant"] & (rows["line"] == 0) & ((op != "=~") | rows["value"].isna())
     lines: list[str] = []
     for title, chosen in (
         ("Loadings", op == "=~"),
@@ -151,11 +150,12 @@ def _group(fit: Fit, rows: pd.DataFrame, r2: pd.Series[float]) -> list[str]:
         ("Scale factors", op == "~*~"),
         ("Variances", (op == "~~") & same),
     ):
-        if not (chosen := chosen & ~silent).any():
+        if not (chosen := chosen & ~rows["silent"]).any():
             continue
         part = rows[chosen]
         if len(part) > _ROWS and title in ("Loadings", "Weights"):
-            lines += _section(f"Standardised {title.lower()}, by construct", _by_construct(part))
+            spread = by_construct(part).rename_axis("").reset_index()
+            lines += _section(f"Standardised {title.lower()}, by construct", spread)
         elif len(part) > _ROWS and title == "Variances":
             part = rows[chosen & ~indicators]
             lines += _section(
@@ -181,7 +181,7 @@ def summarize(fit: Fit) -> Text:
         rows = views.estimates(state, errors=False)
         notes.append(f"No standard errors: {error}")
     columns = state.problem.table.columns
-    rows = rows.assign(constant=columns["fixed"], line=columns["line"], value=columns["value"])
+    rows = rows.assign(silent=silent_rows(fit, rows))
     r2, groups = views.r_squared(state), np.array(state.r_squared()[0])
     for index, size in enumerate(state.sizes[:_GROUPS]):
         own = r2[groups == index]

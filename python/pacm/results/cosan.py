@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import math
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from pacm import _native
@@ -53,20 +51,8 @@ class CosanFit:
         self.pvalue = _native.chi_square_tail(self.chisq, self.df) if self.df else math.nan
         self.vcov = square(found["covariance"], model.parameters)
         self._implied = square(found["implied"], observed)
-        est, se = found["estimates"], np.sqrt(np.diag(found["covariance"]))
-        z, reach = est / se, NormalDist().inv_cdf(0.975) * se
-        p = np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
-        self.estimates = pd.DataFrame(
-            {
-                "est": est,
-                "se": se,
-                "z": z,
-                "p": p,
-                "ci_lower": est - reach,
-                "ci_upper": est + reach,
-            },
-            index=pd.Index(model.parameters, name="parameter"),
-        )
+        index = pd.Index(model.parameters, name="parameter")
+        self.estimates = pd.DataFrame(found["estimates"], index=index)
 
     @property
     def measures(self) -> dict[str, float]:

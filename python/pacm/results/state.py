@@ -29,12 +29,14 @@ MOMENT_COLUMNS = 2000
 
 @dataclass
 class State:
-    """Attributes:
-    values: The table's rows, each variable's variance, and HTMT if there are resamples.
-    sizes: Each group's n.
-    draws: The successful resamples of each kind, as columns.
-    cache: Results by name, as lists, dictionaries and arrays.
-    sources: Each group's data; empty in a saved fit that needed its rows.
+    """Everything that a fit holds.
+
+    Attributes:
+        values: The table's rows, each variable's variance, and HTMT if there are resamples.
+        sizes: Each group's n.
+        draws: The successful resamples of each kind, as columns.
+        cache: Results by name, as lists, dictionaries and arrays.
+        sources: Each group's data; empty in a saved fit that needed its rows.
     """
 
     problem: Problem

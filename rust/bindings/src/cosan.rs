@@ -1,11 +1,12 @@
 //! COSAN models.
 
-use numpy::{IntoPyArray, PyReadonlyArray2};
+use numpy::PyReadonlyArray2;
+use pacm_engine::spread::Inference;
 use pacm_ml::cosan::{self, Pattern};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::convert::{array, matrix};
+use crate::convert::{array, inference, matrix};
 use crate::data::Moments;
 use crate::run::Runner;
 
@@ -29,7 +30,8 @@ pub fn fit_cosan<'py>(
     let found = Runner::long(None)
         .run(py, || cosan::fit(&patterns, &starts, &moments.0, &names, gls, f64::from(gls || wishart)))?;
     let parts = PyDict::new(py);
-    parts.set_item("estimates", found.estimates.into_pyarray(py))?;
+    parts
+        .set_item("estimates", inference(py, Inference::normal(found.estimates, &found.covariance, 0.95))?)?;
     parts.set_item("covariance", array(py, found.covariance)?)?;
     parts.set_item("confounded", found.confounded)?;
     parts.set_item("implied", array(py, found.implied)?)?;

@@ -7,6 +7,7 @@ mod cosan;
 mod data;
 mod fit;
 mod model;
+mod nested;
 mod results;
 mod run;
 
@@ -23,7 +24,9 @@ mod _native {
     #[pymodule_export]
     use crate::model::{Spec, Table, suggestion};
     #[pymodule_export]
-    use crate::results::{Results, chi_square_tail, f_tail, normal_rows};
+    use crate::nested::{chi_square_tail, f_tail, independent_coefficients, restrictions};
+    #[pymodule_export]
+    use crate::results::{Results, normal_rows};
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

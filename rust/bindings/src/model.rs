@@ -30,6 +30,30 @@ struct GivenLayout {
     extra: Vec<String>,
 }
 
+impl From<GivenLayout> for Layout {
+    fn from(given: GivenLayout) -> Self {
+        Self {
+            family: match given.family.as_str() {
+                "pacm" => Family::Pacm,
+                "pls" => Family::Composite,
+                "system" => Family::Equations,
+                _ => Family::Covariance,
+            },
+            groups: given.groups.max(1),
+            std_lv: given.std_lv,
+            standardized: given.standardized,
+            orthogonal: given.orthogonal,
+            meanstructure: given.meanstructure,
+            fixed_x: given.fixed_x,
+            growth: given.growth,
+            group_equal: given.group_equal,
+            group_partial: given.group_partial,
+            ordered: given.ordered,
+            extra: given.extra,
+        }
+    }
+}
+
 #[pymethods]
 impl Spec {
     #[new]
@@ -59,40 +83,7 @@ impl Spec {
     }
 
     fn table(&self, py: Python, layout: GivenLayout) -> PyResult<Table> {
-        let GivenLayout {
-            family,
-            groups,
-            std_lv,
-            standardized,
-            orthogonal,
-            meanstructure,
-            fixed_x,
-            growth,
-            group_equal,
-            group_partial,
-            ordered,
-            extra,
-        } = layout;
-        let family = match family.as_str() {
-            "pacm" => Family::Pacm,
-            "pls" => Family::Composite,
-            "system" => Family::Equations,
-            _ => Family::Covariance,
-        };
-        let layout = Layout {
-            family,
-            groups: groups.max(1),
-            std_lv,
-            standardized,
-            orthogonal,
-            meanstructure,
-            fixed_x,
-            growth,
-            group_equal,
-            group_partial,
-            ordered,
-            extra,
-        };
+        let layout = Layout::from(layout);
         Runner::BRIEF
             .run(py, || pacm_model::Table::build(&self.0, layout))
             .map(|table| Table(Arc::new(table)))

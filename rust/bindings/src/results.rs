@@ -223,16 +223,6 @@ impl Results {
     }
 }
 
-#[pyfunction]
-pub fn chi_square_tail(x: f64, df: f64) -> f64 {
-    pacm_core::dist::chi_square_tail(x, df)
-}
-
-#[pyfunction]
-pub fn f_tail(f: f64, df1: f64, df2: f64) -> f64 {
-    pacm_core::dist::f_tail(f, df1, df2)
-}
-
 /// Normal rows with mean zero and the given covariances.
 #[pyfunction]
 pub fn normal_rows<'py>(

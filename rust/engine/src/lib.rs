@@ -3,6 +3,7 @@
 mod fitted;
 pub mod identify;
 mod job;
+pub mod nested;
 mod queries;
 pub mod reliability;
 pub mod resample;

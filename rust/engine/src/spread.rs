@@ -41,6 +41,40 @@ pub struct Inference {
     pub upper: Vec<f64>,
 }
 
+impl Inference {
+    /// Tests from standard errors, and intervals too unless `ends` gives them.
+    fn new(
+        est: Vec<f64>,
+        se: Vec<f64>,
+        level: f64,
+        df: impl Fn(usize) -> f64,
+        ends: Option<Vec<[f64; 2]>>,
+    ) -> Self {
+        let z: Vec<f64> =
+            est.iter().zip(&se).map(|(est, &se)| if se > 0.0 { est / se } else { f64::NAN }).collect();
+        let p =
+            z.iter().enumerate().map(|(j, &z)| if z.is_nan() { z } else { two_sided(z, df(j)) }).collect();
+        let mut critical = (f64::NAN, f64::NAN);
+        let mut symmetric = |j: usize| {
+            if critical.0 != df(j) {
+                critical = (df(j), critical_value(level, df(j)));
+            }
+            [est[j] - critical.1 * se[j], est[j] + critical.1 * se[j]]
+        };
+        let (lower, upper) = (0..est.len())
+            .map(|j| ends.as_ref().map_or_else(|| symmetric(j), |ends| ends[j]))
+            .map(<(f64, f64)>::from)
+            .unzip();
+        Self { est, se, z, p, lower, upper }
+    }
+
+    /// Normal-theory tests and intervals for estimates with this covariance.
+    pub fn normal(est: Vec<f64>, covariance: &Matrix, level: f64) -> Self {
+        let se = linalg::diagonal(covariance).into_iter().map(f64::sqrt).collect();
+        Self::new(est, se, level, |_| f64::INFINITY, None)
+    }
+}
+
 /// One column for each quantity, one row for each resample.
 fn evaluate_draws(draws: &Matrix, quantities: &Quantities, count: usize) -> Result<Matrix> {
     limits::dense(2 * draws.ncols(), count, "The resampled values", "Use fewer resamples.")?;
@@ -152,22 +186,7 @@ impl Spread {
         se.iter_mut().zip(&est).filter(|(se, est)| **se < 1e-13 * est.abs()).for_each(|(se, _)| *se = 0.0);
         let df =
             |j: usize| df.filter(|_| matches!(self, Self::Analytic(_))).map_or(f64::INFINITY, |df| df[j]);
-        let z: Vec<f64> =
-            est.iter().zip(&se).map(|(est, &se)| if se > 0.0 { est / se } else { f64::NAN }).collect();
-        let p =
-            z.iter().enumerate().map(|(j, &z)| if z.is_nan() { z } else { two_sided(z, df(j)) }).collect();
-        let mut critical = (f64::NAN, f64::NAN);
-        let mut symmetric = |j: usize| {
-            if critical.0 != df(j) {
-                critical = (df(j), critical_value(level, df(j)));
-            }
-            [est[j] - critical.1 * se[j], est[j] + critical.1 * se[j]]
-        };
-        let (lower, upper) = (0..count)
-            .map(|j| ends.as_ref().map_or_else(|| symmetric(j), |ends| ends[j]))
-            .map(<(f64, f64)>::from)
-            .unzip();
-        Ok(Inference { est, se, z, p, lower, upper })
+        Ok(Inference::new(est, se, level, df, ends))
     }
 
     /// The covariance matrix of `count` quantities.

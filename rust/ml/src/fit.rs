@@ -7,7 +7,7 @@ use pacm_core::linalg::{Cholesky, Matrix};
 use pacm_core::optimize::Minimum;
 use pacm_core::sample::Sample;
 use pacm_core::{Result, error, limits};
-use pacm_model::standardize::admissibility_warnings;
+use pacm_model::admissible::admissibility_warnings;
 use pacm_model::{Solution, Table};
 
 use crate::loss::weighted;

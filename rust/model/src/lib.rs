@@ -1,5 +1,6 @@
 //! The model language, the parameter table, and everything that follows from a table's values.
 
+pub mod admissible;
 pub mod build;
 pub mod effects;
 pub mod expr;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use pacm_core::error::list;
 use pacm_core::sample::Sample;
 use pacm_core::{Result, bail};
-use pacm_model::standardize::{DOUBTFUL_CORRELATION, discriminant_warning, heywood_warning};
+use pacm_model::admissible::{DOUBTFUL_CORRELATION, discriminant_warning, heywood_warning};
 use pacm_model::{Solution, Table};
 use pacm_systems::Estimator;
 

@@ -9,8 +9,8 @@ use pacm_core::linalg::{self, Cholesky, Matrix};
 use pacm_core::passes::block_scores;
 use pacm_core::sample::Sample;
 use pacm_core::{Result, bail, error};
+use pacm_model::admissible::discriminant_warning;
 use pacm_model::spec::NONE;
-use pacm_model::standardize::discriminant_warning;
 use pacm_model::{Solution, Table};
 
 use crate::plan::Plan;

@@ -21,6 +21,7 @@ from pacm.report.page.markup import (
     text,
     titled,
 )
+from pacm.report.selection import by_construct, silent_rows
 
 if TYPE_CHECKING:
     from pacm.results.fit import Fit
@@ -55,9 +56,7 @@ def _informative(fit: Fit, estimates: pd.DataFrame) -> pd.DataFrame:
     columns, op = fit._state.problem.table.columns, estimates["op"]
     kind = op.where((op != "~~") | (estimates["lhs"] != estimates["rhs"]), "variance")
     rows = estimates.assign(kind=kind, fixed=(op != ":=") & columns["fixed"])
-    # Exogenous moments held at their sample values, and means fixed at zero, say nothing.
-    silent: pd.Series[bool] = rows["fixed"] & (op != "=~") & (columns["line"] == 0)
-    return rows[~silent]
+    return rows[~silent_rows(fit, rows)]
 
 
 def _name(kind: str, lhs: str, rhs: str, label: str) -> Html:
@@ -92,11 +91,7 @@ def _table(fit: Fit, rows: pd.DataFrame, most: int) -> str:
     for kind, title in _KINDS.items():
         part = rows[rows["kind"] == kind]
         if len(part) > most and kind in ("=~", "<~"):
-            spread = part.groupby("lhs", sort=False)["std_all"].agg(
-                ["size", "min", "median", "max"]
-            )
-            spread = spread.rename(columns={"size": "indicators"}).rename_axis("construct")
-            content = table(readable(spread), "fit.estimates", most)
+            content = table(readable(by_construct(part)), "fit.estimates", most)
             after.append(f"<p><b>Standardised {title.lower()}, by construct</b></p>{content}")
         elif len(part) > most:
             shown = most if kind == "~" else _CUT_TO
