@@ -13,8 +13,9 @@ if TYPE_CHECKING:
 def silent_rows(fit: Fit, estimates: pd.DataFrame) -> pd.Series[bool]:
     """Rows that say nothing: exogenous moments held at their sample values, and zero means."""
     columns = fit._state.problem.table.columns
-    unstated: pd.Series[bool] = ~estimates["op"].isin(("=~", ":=")) & (columns["line"] == 0)
-    return unstated & columns["fixed"]
+    unstated = columns["fixed"] & (columns["line"] == 0)
+    silent: pd.Series[bool] = ~estimates["op"].isin(("=~", ":=")) & unstated
+    return silent
 
 
 def by_construct(rows: pd.DataFrame) -> pd.DataFrame:
