@@ -1,10 +1,12 @@
-//! The system's allocator, with two slow cases on Linux mended.
+//! The system's allocator, with its slow cases on Linux mended.
 //!
 //! glibc's aligned allocation, which every faer matrix needs, would take a third of a small fit's time.
 //! With small pages, first touching a large matrix costs more than most of the arithmetic on it.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 
+/// glibc grows a block under the lock of the thread that first made it, so small ones are moved here.
+const SMALL: usize = 4096;
 const LARGE: usize = 4 << 20;
 const HUGE_PAGE: usize = 2 << 20;
 
@@ -57,7 +59,7 @@ unsafe impl GlobalAlloc for Tuned {
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         unsafe {
             let wanted = Layout::from_size_align_unchecked(size, layout.align());
-            if padded(layout).is_none() && padded(wanted).is_none() {
+            if size > SMALL && padded(layout).is_none() && padded(wanted).is_none() {
                 return System.realloc(block, layout, size);
             }
             let moved = self.alloc(wanted);

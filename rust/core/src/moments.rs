@@ -9,7 +9,7 @@ use crate::rows::Rows;
 use crate::{Error, Result, bail, error, limits, runtime};
 
 /// The columns of a matrix that one task copies or checks.
-const STRIP: usize = 64;
+const STRIP: usize = 128;
 
 #[derive(Clone)]
 pub struct Moments {
