@@ -142,3 +142,22 @@ def test_a_large_file_is_read_whole_when_its_rows_are_needed(streamed, options):
 def test_float32_rows_accumulate_in_double_precision():
     rows = pd.concat([ROWS] * 100).astype("float32")
     close(pacm.Moments(rows).cov, rows.astype("float64").cov(), 1e-9)
+
+
+@pytest.mark.parametrize("layout", ["rows", "columns", "strided", "reversed", "float32"])
+@pytest.mark.parametrize(
+    ("n", "p"), [(3, 1), (17, 7), (385, 9), (1001, 25), (130, 201), (771, 530)]
+)
+def test_every_layout_and_ragged_shape_gives_numpys_moments(n, p, layout):
+    rng = np.random.default_rng(n)
+    rows = rng.standard_normal((n, p)) + rng.uniform(-100, 100, p)
+    given = {
+        "rows": rows,
+        "columns": np.asfortranarray(rows),
+        "strided": np.repeat(np.repeat(rows, 2, 0), 3, 1)[::2, ::3],
+        "reversed": rows[::-1, ::-1],
+        "float32": rows.astype("float32"),
+    }[layout]
+    found, exact = pacm.Moments(given, names=[f"x{j}" for j in range(p)]), given.astype(float)
+    np.testing.assert_allclose(found.mean, exact.mean(axis=0), rtol=1e-13)
+    np.testing.assert_allclose(found.cov, np.atleast_2d(np.cov(exact.T)), rtol=0, atol=1e-12)

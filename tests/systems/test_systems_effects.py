@@ -88,3 +88,21 @@ def test_each_group_has_its_own_effects():
         alone = fit(model, rows, method="ml").effects(standardized=True)
         columns = ["total", "total_se", "noncausal"]
         close(effects[effects["group"] == school][columns], alone[columns], 1e-6)
+
+
+def test_a_long_chains_total_effects_and_their_errors():
+    """Enough effects for several batches, with gradients long enough to share a product."""
+    count, rng = 60, np.random.default_rng(3)
+    rows = rng.standard_normal((300, count)).cumsum(axis=1)
+    model = "\n".join(f"v{j} ~ v{j - 1}" for j in range(1, count))
+    found = fit(model, rows, names=[f"v{j}" for j in range(count)], method="sur")
+    slopes = found.estimates.query("op == '~'")
+    names = list(slopes["lhs"] + " ~ " + slopes["rhs"])
+    b, covariance = slopes["est"].to_numpy(), found.vcov.loc[names, names].to_numpy()
+    effects = found.effects()
+    assert len(effects) == count * (count - 1) // 2
+    for row in effects.itertuples():
+        steps = slice(int(row.cause[1:]), int(row.outcome[1:]))
+        gradient = b[steps].prod() / b[steps]
+        expected = b[steps].prod(), np.sqrt(gradient @ covariance[steps, steps] @ gradient)
+        close([row.total, row.total_se], expected, 1e-9)

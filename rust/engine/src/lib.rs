@@ -1,5 +1,6 @@
 //! One front for every estimator, with the results, resampling and simulation that they share.
 
+mod effects;
 mod fitted;
 pub mod identify;
 mod job;

@@ -134,26 +134,27 @@ impl<'a> Structure<'a> {
         gradient
     }
 
-    /// The gradients of [`Structure::effects`].
-    pub fn gradients(&self, values: &[f64], standardized: bool) -> Vec<Sparse> {
+    /// The slots that the effects depend on. Some may repeat.
+    pub fn slots(&self, standardized: bool) -> Vec<usize> {
+        let variances =
+            self.nodes.iter().filter(|_| standardized).map(|&v| self.table.variance_slot(self.group, v));
+        self.arrows.iter().map(|arrow| arrow.0).chain(variances).collect()
+    }
+
+    /// The gradient of each entry of [`Structure::effects`], by its position there.
+    pub fn gradient(&self, values: &[f64], standardized: bool) -> impl Fn(usize) -> Sparse {
         let (total, effects) = (self.total(&self.direct(values)), self.effects(values, standardized));
-        let mut gradients = Vec::with_capacity(effects.len());
-        for (&pair, effects) in self.pairs.iter().zip(effects.chunks(3)) {
-            let own = |to: usize, from: usize| f64::from((to, from) == pair);
-            let through = |to: usize, from: usize| total[(pair.0, to)] * total[(from, pair.1)];
-            for (part, &effect) in effects.iter().enumerate() {
-                let slope =
-                    |to, from| [own(to, from), through(to, from) - own(to, from), through(to, from)][part];
-                let gradient = self
-                    .arrows
-                    .iter()
-                    .map(|&(row, to, from)| (row, slope(to, from)))
-                    .filter(|entry| entry.1.abs() > 1e-300)
-                    .collect();
-                gradients.push(self.rescaled(gradient, effect, pair, values, standardized));
-            }
+        let onto = linalg::scaled_transpose(&total, 1.0);
+        move |index| {
+            let (pair, part) = (self.pairs[index / 3], index % 3);
+            let (onto, out_of) = (onto.col_as_slice(pair.0), total.col_as_slice(pair.1));
+            let slope = |&(row, to, from): &(usize, usize, usize)| {
+                let (own, through) = (f64::from((to, from) == pair), onto[to] * out_of[from]);
+                (row, [own, through - own, through][part])
+            };
+            let gradient = self.arrows.iter().map(slope).filter(|entry| entry.1.abs() > 1e-300).collect();
+            self.rescaled(gradient, effects[index], pair, values, standardized)
         }
-        gradients
     }
 
     /// The largest modulus among B's eigenvalues, and the variables of the loop that has it.

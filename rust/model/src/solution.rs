@@ -1,10 +1,12 @@
 //! What every estimator returns, and how it states its uncertainty.
 
 use faer::Mat;
-use pacm_core::linalg::Matrix;
+use pacm_core::kernels::dot;
+use pacm_core::linalg::{self, Matrix};
 use pacm_core::sparse::{Sparse, bilinear};
 use pacm_core::{Result, runtime};
 
+use crate::spec::NONE;
 use crate::table::Table;
 
 #[derive(Clone, Default)]
@@ -47,6 +49,11 @@ pub trait Linearized: Send + Sync {
     type Image: Send + Sync;
     fn image(&self, gradient: &Sparse) -> Self::Image;
     fn inner(&self, a: &Self::Image, b: &Self::Image) -> f64;
+
+    /// The variances of a few gradients, where taking them together is quicker.
+    fn together(&self, _gradients: &[Sparse]) -> Option<Vec<f64>> {
+        None
+    }
 }
 
 impl<T: Linearized> Uncertainty for T {
@@ -58,7 +65,7 @@ impl<T: Linearized> Uncertainty for T {
         };
         let chunks = gradients.chunks(64).collect();
         Ok(runtime::map_each(chunks, gradients.len() as f64 * 1e3, |chunk: &[Sparse]| {
-            chunk.iter().map(variance).collect::<Result<Vec<_>>>()
+            self.together(chunk).map_or_else(|| chunk.iter().map(variance).collect(), Ok)
         })?
         .concat())
     }
@@ -97,6 +104,30 @@ impl Linearized for Stored {
 
     fn inner(&self, a: &Sparse, b: &Sparse) -> f64 {
         bilinear(a, b, |i, j| self.matrix[(j, i)])
+    }
+
+    /// Long gradients that overlap, as the effects along a chain do, share one matrix product.
+    fn together(&self, gradients: &[Sparse]) -> Option<Vec<f64>> {
+        let apart: usize = gradients.iter().map(|gradient| gradient.len().pow(2)).sum();
+        if apart < 256 * gradients.len() {
+            return None;
+        }
+        let images: Vec<Sparse> = gradients.iter().map(|gradient| self.image(gradient)).collect();
+        let mut position = vec![NONE; self.matrix.nrows()];
+        images.iter().flatten().for_each(|entry| position[entry.0] = 0);
+        let used: Vec<usize> = (0..position.len()).filter(|&at| position[at] != NONE).collect();
+        if 10 * apart < used.len().pow(2) * gradients.len() {
+            return None;
+        }
+        used.iter().enumerate().for_each(|(row, &at)| position[at] = row);
+        let mut dense = Mat::zeros(used.len(), images.len());
+        for (j, image) in images.iter().enumerate() {
+            image.iter().for_each(|&(at, slope)| dense[(position[at], j)] += slope);
+        }
+        let mixed = linalg::product(linalg::select(&self.matrix, &used, &used).as_ref(), dense.as_ref());
+        let variances = (0..images.len()).map(|j| dot(dense.col_as_slice(j), mixed.col_as_slice(j)));
+        // One unknown covariance would spread to gradients that do not touch it.
+        variances.map(|variance| variance.is_finite().then_some(variance)).collect()
     }
 }
 
