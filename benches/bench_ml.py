@@ -10,7 +10,7 @@ import pandas as pd
 
 import pacm
 import peers
-from measure import agree, best_time, memory, read, seconds, target
+from measure import agree, best_time, in_turn, memory, read, seconds, target
 from workload import Chain
 
 
@@ -53,9 +53,11 @@ def small() -> None:
         pacm.Model(chain.model),
         chain.names,
     )
-    ours = best_time(lambda: pacm.fit(model, rows, names=names, method="ml"))[0]
-    theirs = best_time(lambda: peers.semopy_fit(chain.model, frame))[0]
-    bare = best_time(lambda: peers.semopy_bare_fit(chain.model, frame))[0]
+    ours, theirs, bare = in_turn(
+        lambda: pacm.fit(model, rows, names=names, method="ml"),
+        lambda: peers.semopy_fit(chain.model, frame),
+        lambda: peers.semopy_bare_fit(chain.model, frame),
+    )
     print(f"ml, {chain}, prepared model, estimates unread: {seconds(ours)}")
     print(f"    semopy with no errors or measures {seconds(bare)} ({bare / ours:.0f}x)")
     target(f"faster than semopy ({seconds(theirs)})", theirs / ours, "x", least=50)
@@ -64,9 +66,9 @@ def small() -> None:
 def thousand() -> None:
     chain = Chain(50, 20)
     fit = partial(_fit, chain.model, chain.frame(5000))
-    peak, ours = memory(fit)[0], best_time(fit)[0]
+    peak = memory(fit)[0]
     square = np.random.default_rng(0).standard_normal((2000, 2000))
-    inverse = best_time(lambda: np.linalg.inv(square))[0]
+    ours, inverse = in_turn(fit, lambda: np.linalg.inv(square))
     print(f"ml, {chain}, n = 5,000: {seconds(ours)}")
     target(f"inverses of a 2,000-square matrix ({seconds(inverse)})", ours / inverse, "x", most=3)
     target("peak memory", peak, " MB", most=600)

@@ -9,7 +9,7 @@ import numpy as np
 import pacm
 import plain
 import vectorized
-from measure import agree, best_time, column, memory, read, seconds, target
+from measure import agree, best_time, column, in_turn, memory, read, seconds, target
 from workload import Chain
 
 
@@ -25,8 +25,8 @@ def published() -> None:
         return read(pacm.fit(model, cov=cov, n=5000, names=names, method="pacm", se="none"))
 
     extra, cells = memory(fit)[1], cov.tolist()
-    ours, found = best_time(fit)
-    scipy, loadings = best_time(lambda: vectorized.published(cov, chain.k, chain.m))
+    with_scipy = partial(vectorized.published, cov, chain.k, chain.m)
+    (ours, scipy), found, loadings = in_turn(fit, with_scipy), fit(), with_scipy()
     python, by_hand = best_time(lambda: plain.published(cells, chain.k, chain.m))
     print(f"pacm from a matrix, {chain}: {seconds(ours)}, {extra:.0f} MB extra")
     print(f"    SciPy {seconds(scipy)}; plain Python {seconds(python)} ({python / ours:.0f}x)")
@@ -42,8 +42,7 @@ def weighted() -> None:
         return read(pacm.fit(model, rows, names=names, se=se))
 
     extra, size = memory(fit)[1], rows.nbytes / 1e6
-    one_pass = best_time(lambda: rows.sum(0))[0]
-    ours, found = best_time(fit)
+    (ours, one_pass), found = in_turn(fit, lambda: rows.sum(0)), fit()
     numpy, loadings = best_time(lambda: vectorized.weighted(rows, chain.k, chain.m))
     print(f"wpacm from rows, {chain}, n = 1,000: {seconds(ours)}, {found.iterations} iterations")
     print(f"    rows.sum(0) {seconds(one_pass)}; NumPy {seconds(numpy)} ({numpy / ours:.1f}x)")
@@ -63,7 +62,8 @@ def weighted() -> None:
 def standard_errors() -> None:
     chain = Chain(100, 20)
     rows, model, names = chain.sample(5000), pacm.Model(chain.model), chain.names
-    product = best_time(lambda: rows.T @ rows)[0]
-    ours = best_time(lambda: pacm.fit(model, rows, names=names).estimates)[0]
+    ours, product = in_turn(
+        lambda: pacm.fit(model, rows, names=names).estimates, lambda: rows.T @ rows
+    )
     print(f"wpacm with standard errors, {chain}, n = 5,000: {seconds(ours)}")
     target(f"X.T @ X ({seconds(product)})", ours / product, "x", most=10)

@@ -11,7 +11,7 @@ import numpy as np
 
 import pacm
 import peers
-from measure import agree, best_time, memory, read, seconds, target
+from measure import agree, best_time, in_turn, memory, read, seconds, target
 from workload import Chain
 
 ABILITIES = "visual =~ x1 + x2 + x3\ntextual =~ x4 + x5 + x6\nspeed =~ x7 + x8 + x9"
@@ -59,7 +59,7 @@ def threads() -> None:
     print("two threads against one")
     for name, chain, n, options in cases:
         fit = _fitter(chain, n, **options)
-        one, two = (best_time(partial(fit, threads=count), 3)[0] for count in (1, 2))
+        one, two = in_turn(partial(fit, threads=1), partial(fit, threads=2))
         target(f"{name}, {chain}: {seconds(one)} and {seconds(two)}", one / two, "x", least=1.6)
 
 
@@ -67,9 +67,9 @@ def moments() -> None:
     print("moments from rows, against X.T @ X")
     for n, p in ((1_000_000, 50), (100_000, 300), (10_000, 2000)):
         rows, names = np.random.default_rng(0).standard_normal((n, p)), [f"x{j}" for j in range(p)]
-        ours, found = best_time(partial(pacm.Moments, rows, names=names))
-        theirs = best_time(partial(np.matmul, rows.T, rows))[0]
-        agree("covariances", found.cov, np.cov(rows, rowvar=False), 1e-12)
+        accumulate = partial(pacm.Moments, rows, names=names)
+        ours, theirs = in_turn(accumulate, partial(np.matmul, rows.T, rows))
+        agree("covariances", accumulate().cov, np.cov(rows, rowvar=False), 1e-12)
         target(
             f"{n:,} x {p:,}: {seconds(ours)} and {seconds(theirs)}", ours / theirs, "x", most=1.2
         )
@@ -104,22 +104,11 @@ def growth() -> None:
         ("ml", (20, 10, 4000), {"rows": 10, "indicators": 1000, "constructs": 1000}),
     ]
     for method, (k, m, n), needed in steps:
-        sizes = {
-            "": (k, m, n),
-            "rows": (k, m, 10 * n),
-            "indicators": (k, 10 * m, n),
-            "constructs": (10 * k, m, n),
-        }
-        found = {}
-        for name, (blocks, width, rows) in sizes.items():
-            fit = _fitter(Chain(blocks, width), rows, method=method)
-            found[name] = memory(fit)[1], best_time(fit, 0.5)[0]
-        print(f"{method} from {k} x {m}, n = {n:,} ({seconds(found[''][1])})")
-        for name, most in needed.items():
-            extra, elapsed = found[name]
+        sizes = [(k, m, n), (k, m, 10 * n), (k, 10 * m, n), (10 * k, m, n)]
+        fits = [_fitter(Chain(*size[:2]), size[2], method=method) for size in sizes]
+        extra, (base, *times) = [memory(fit) for fit in fits], in_turn(*fits, rounds=3)
+        print(f"{method} from {k} x {m}, n = {n:,} ({seconds(base)})")
+        for (name, most), elapsed, grown in zip(needed.items(), times, extra[1:], strict=True):
             target(
-                f"ten times the {name} ({extra:.0f} MB extra)",
-                elapsed / found[""][1],
-                "x",
-                most=most,
+                f"ten times the {name} ({grown[1]:.0f} MB extra)", elapsed / base, "x", most=most
             )

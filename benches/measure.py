@@ -16,6 +16,7 @@ T = TypeVar("T")
 _SETTLE_SECONDS = 0.25
 # Longer than any peer takes to import, which its first run pays for.
 _LONG_SECONDS = 15
+_TURN_SECONDS = 0.4
 
 
 def best_time(action: Callable[[], T], budget: float = 1.5) -> tuple[float, T]:
@@ -23,11 +24,29 @@ def best_time(action: Callable[[], T], budget: float = 1.5) -> tuple[float, T]:
     time.sleep(_SETTLE_SECONDS)
     times: list[float] = []
     while sum(times) < budget or (len(times) < 3 and sum(times) < _LONG_SECONDS):
-        gc.collect(0)
-        start = time.perf_counter()
-        result = action()
-        times.append(time.perf_counter() - start)
+        elapsed, result = _timed(action)
+        times.append(elapsed)
     return min(times), result
+
+
+def in_turn(*actions: Callable[[], object], rounds: int = 5) -> list[float]:
+    """Each action's shortest time. They take turns, so that the machine's slow spells hit all."""
+    best = [np.inf] * len(actions)
+    for _ in range(rounds):
+        for at, action in enumerate(actions):
+            time.sleep(_SETTLE_SECONDS)
+            times = [_timed(action)[0]]
+            while sum(times) < _TURN_SECONDS:
+                times.append(_timed(action)[0])
+            best[at] = min(best[at], *times)
+    return best
+
+
+def _timed(action: Callable[[], T]) -> tuple[float, T]:
+    gc.collect(0)
+    start = time.perf_counter()
+    result = action()
+    return time.perf_counter() - start, result
 
 
 def _status(field: str) -> float:
