@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 export VIRTUAL_ENV := $(VENV)
 export PYO3_PYTHON := $(BIN)/python
 
-.PHONY: build demo test lint bench check-wheel
+.PHONY: build demo test lint bench check-wheel check-sources
 
 # The tools and the optional packages; again only when their list changes.
 $(VENV)/.dev: pyproject.toml
@@ -37,3 +37,8 @@ bench: build
 
 check-wheel: $(VENV)/.dev
 	.ci/check-wheel
+
+# Each builds from nothing, so these are run before a release and not in CI.
+check-sources: $(VENV)/.dev
+	.ci/check-wheel sdist
+	.ci/check-wheel git
