@@ -116,7 +116,7 @@ def test_the_parametric_bootstrap_draws_a_correlation_from_its_distribution():
     cov = np.array([[1, 0.6], [0.6, 1]])
     found = fit("y ~ x", cov=cov, names=["y", "x"], n=20, method="pls", bootstrap=3000, seed=1)
     rows = np.random.default_rng(0).multivariate_normal([0, 0], cov, (3000, 20))
-    expected = stats.pearsonr(rows[..., 0], rows[..., 1], axis=1).statistic
+    expected = [np.corrcoef(sample.T)[0, 1] for sample in rows]
     assert stats.ks_2samp(found.draws()["y ~ x"], expected).pvalue > 0.01
 
 
