@@ -115,7 +115,7 @@ impl Results {
     }
 
     fn rescaled<'py>(&self, py: Python<'py>, on: &str) -> PyResult<Vector<'py>> {
-        Runner::BRIEF
+        Runner { work: 20.0 * self.inner.table.rows.len() as f64, ..self.runner }
             .run(py, || Ok(Standardizer::new(&self.inner.table, scale(on)).values(&self.inner.values)))
             .map(|values| values.into_pyarray(py))
     }

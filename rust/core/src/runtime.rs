@@ -168,6 +168,15 @@ pub fn for_each<I: Send>(items: Vec<I>, work: f64, task: impl Fn(I) + Sync) {
     }
 }
 
+/// Runs two jobs, side by side if `work` warrants it.
+pub fn join<A: Send, B: Send>(
+    work: f64,
+    a: impl FnOnce() -> A + Send,
+    b: impl FnOnce() -> B + Send,
+) -> (A, B) {
+    if threads_for(work) > 1 { rayon::join(a, b) } else { (a(), b()) }
+}
+
 /// [`map_each`] over `0..count`.
 pub fn map<T: Send>(count: usize, work: f64, task: impl Fn(usize) -> Result<T> + Sync) -> Result<Vec<T>> {
     map_each((0..count).collect(), work, task)

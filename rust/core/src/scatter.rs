@@ -2,13 +2,12 @@
 
 use std::ops::Range;
 
-use faer::Mat;
 use pulp::Simd;
 
 use crate::extremes::Extremes;
 use crate::kernels::{add_scaled, update};
 use crate::linalg::panels::{BAND, Band, DEPTH, Line, PANEL, Panels};
-use crate::linalg::{Matrix, mirror_lower, multiply};
+use crate::linalg::{Matrix, mirror_lower, multiply, zeros};
 use crate::moments::Moments;
 use crate::rows::Rows;
 use crate::{Result, limits, runtime};
@@ -30,7 +29,7 @@ pub struct Scatter {
 impl Scatter {
     pub fn empty(width: usize) -> Self {
         let (origin, offset) = (vec![0.0; width], vec![0.0; width]);
-        Self { n: 0.0, origin, offset, squares: Mat::zeros(width, width), extremes: Extremes::new(width) }
+        Self { n: 0.0, origin, offset, squares: zeros(width, width), extremes: Extremes::new(width) }
     }
 
     /// The scatter of `rows`, or nothing if a cell is missing or infinite.

@@ -6,7 +6,7 @@ use pacm_core::columns::ColumnStats;
 use pacm_core::kernels::add_scaled;
 use pacm_core::rows::Rows;
 use pacm_core::sample::{Missing, Sample};
-use pacm_core::{Result, bail};
+use pacm_core::{Result, bail, runtime};
 use pacm_ml::ordinal::Polychoric;
 use pacm_ml::{Errors, MlFit, Test};
 use pacm_model::solution::{ByGroup, define};
@@ -28,6 +28,31 @@ pub(crate) enum Detail {
     System(Vec<SystemFit>),
 }
 
+type Originals = Vec<(Rows, ColumnStats)>;
+
+/// Each group's plan for PACM or for PLS. A faulty model is reported only after faulty data.
+#[derive(Default)]
+pub(crate) struct Plans {
+    pacm: Vec<Result<Arc<pacm_stages::Plan>>>,
+    pls: Vec<Result<Arc<pacm_pls::Plan>>>,
+}
+
+impl Plans {
+    fn new(job: &Job) -> Self {
+        let (table, groups, mut plans) = (&job.table, 0..job.table.groups(), Self::default());
+        match job.method {
+            Method::Pacm(_) => {
+                plans.pacm.extend(groups.map(|group| pacm_stages::Plan::new(table, group).map(Arc::new)))
+            }
+            Method::Pls(_) => {
+                plans.pls.extend(groups.map(|group| pacm_pls::Plan::new(table, group).map(Arc::new)))
+            }
+            _ => {}
+        }
+        plans
+    }
+}
+
 pub struct Fitted {
     pub job: Arc<Job>,
     pub samples: Vec<Sample>,
@@ -36,11 +61,23 @@ pub struct Fitted {
     /// For PACM and PLS on ordered items, one for each group.
     polychoric: Vec<Arc<Polychoric>>,
     /// Each group's rows with their missing values still in place, and their statistics when fitted.
-    pub(crate) originals: Vec<(Rows, ColumnStats)>,
+    pub(crate) originals: Originals,
 }
 
 impl Fitted {
     pub fn new(job: Arc<Job>, sources: Vec<Source>) -> Result<Self> {
+        // A plan needs no data and takes one thread, so it is drawn up while the others read the rows.
+        let work = 100.0 * job.table.rows.len() as f64;
+        let (plans, read) = runtime::join(work, || Plans::new(&job), || Self::read(&job, sources));
+        let (samples, originals, warnings) = read?;
+        let mut fitted = Self::estimate(job, samples, &plans, None)?;
+        fitted.solution.warnings.splice(0..0, warnings);
+        fitted.originals = originals;
+        Ok(fitted)
+    }
+
+    /// Each group's sample and original rows, and the warnings about them.
+    fn read(job: &Job, sources: Vec<Source>) -> Result<(Vec<Sample>, Originals, Vec<String>)> {
         let (mut samples, mut originals, mut warnings) = (Vec::new(), Vec::new(), Vec::new());
         for (group, source) in sources.into_iter().enumerate() {
             let (given, source) = match source {
@@ -83,14 +120,16 @@ impl Fitted {
             }
             samples.push(sample);
         }
-        let mut fitted = Self::estimate(job, samples, None)?;
-        fitted.solution.warnings.splice(0..0, warnings);
-        fitted.originals = originals;
-        Ok(fitted)
+        Ok((samples, originals, warnings))
     }
 
-    /// `warm` is a fit of the same job to similar data.
-    pub(crate) fn estimate(job: Arc<Job>, mut samples: Vec<Sample>, warm: Option<&Detail>) -> Result<Self> {
+    /// `warm` is a fit of the same job to similar data, whose plans then serve.
+    pub(crate) fn estimate(
+        job: Arc<Job>,
+        mut samples: Vec<Sample>,
+        plans: &Plans,
+        warm: Option<&Detail>,
+    ) -> Result<Self> {
         let (table, mut solution, mut polychoric) = (&job.table, Solution::blank(&job.table), Vec::new());
         for (group, sample) in samples
             .iter_mut()
@@ -116,18 +155,12 @@ impl Fitted {
             }
             Method::Pacm(options) => Detail::Pacm(by_group(&job, &mut solution, |group, solution| {
                 let warm = if let Some(Detail::Pacm(warm)) = warm { Some(&warm[group]) } else { None };
-                let plan = warm.map_or_else(
-                    || pacm_stages::Plan::new(table, group).map(Arc::new),
-                    |warm| Ok(warm.plan.clone()),
-                )?;
+                let plan = warm.map_or_else(|| plans.pacm[group].clone(), |warm| Ok(warm.plan.clone()))?;
                 PacmFit::new(table, plan, &samples[group], *options, warm, solution)
             })?),
             Method::Pls(options) => Detail::Pls(by_group(&job, &mut solution, |group, solution| {
                 let warm = if let Some(Detail::Pls(warm)) = warm { Some(&warm[group]) } else { None };
-                let plan = warm.map_or_else(
-                    || pacm_pls::Plan::new(table, group).map(Arc::new),
-                    |warm| Ok(warm.plan.clone()),
-                )?;
+                let plan = warm.map_or_else(|| plans.pls[group].clone(), |warm| Ok(warm.plan.clone()))?;
                 // Resamples and very wide data stop far below sampling error, rather than at rounding.
                 let loose = warm.is_some()
                     || (samples[group].width() > 2000 && samples[group].known_moments().is_none());

@@ -13,7 +13,7 @@ use pacm_core::rows::Rows;
 use pacm_core::{ErrorKind, Result, bail, error, limits, runtime};
 use pacm_model::paths::Paths;
 
-use crate::fitted::{Detail, Fitted};
+use crate::fitted::{Detail, Fitted, Plans};
 use crate::job::Source;
 use crate::reliability::{htmt, observed_blocks};
 
@@ -251,6 +251,7 @@ impl Fitted {
             let fitted = Self::estimate(
                 self.job.clone(),
                 sources.into_iter().map(|source| self.job.sample(source)).collect::<Result<_>>()?,
+                &Plans::default(),
                 Some(&warm),
             )?;
             match &fitted.detail {

@@ -97,8 +97,11 @@ impl Widened {
         let side = linalg::product(times_loadings(weight, matrices).as_ref(), inner.as_ref());
         let (core, extra) =
             (linalg::product(inner.transpose(), gather(&side, matrices).as_ref()), inner.ncols());
-        let mut all = Mat::zeros(p + extra, p + extra);
-        all.as_mut().submatrix_mut(0, 0, p, p).copy_from(weight);
+        let mut all = linalg::from_columns(p + extra, p + extra, |j, column| {
+            if j < p {
+                column[..p].copy_from_slice(weight.col_as_slice(j));
+            }
+        });
         all.as_mut().submatrix_mut(0, p, p, extra).copy_from(&side);
         all.as_mut().submatrix_mut(p, 0, extra, p).copy_from(side.transpose());
         all.as_mut().submatrix_mut(p, p, extra, extra).copy_from(&core);

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use faer::Mat;
 use pacm_core::linalg::{self, Matrix};
 use pacm_core::optimize::{Constraint, Problem};
 use pacm_core::sparse::Sparse;
@@ -126,7 +125,7 @@ impl Objective {
     /// As [`Objective::information`], where the groups' derivatives cover only `q` parameters.
     pub fn information_of(&self, q: usize, states: &[State]) -> Result<Matrix> {
         limits::dense(q, q, "The information matrix", "Use method=\"wpacm\", which never forms it.")?;
-        let mut information = Mat::zeros(q, q);
+        let mut information = linalg::zeros(q, q);
         for (index, (group, state)) in self.groups.iter().zip(states).enumerate() {
             let (curvature, share, derivatives) =
                 (state.curvature(&self.targets[index]), self.share(index), &group.derivatives);

@@ -150,14 +150,10 @@ impl Woodbury {
 
     pub fn dense(&self) -> Matrix {
         let (p, side) = (self.rows.len(), self.expand(&self.core));
-        let mut inverse = Mat::zeros(p, p);
-        for (j, row) in self.rows.iter().enumerate() {
-            row.iter().for_each(|&(m, value)| {
-                add_scaled(inverse.col_as_slice_mut(j), -value, side.col_as_slice(m))
-            });
-            inverse[(j, j)] += self.inverse_diagonal[j];
-        }
-        inverse
+        linalg::from_columns(p, p, |j, column| {
+            self.rows[j].iter().for_each(|&(m, value)| add_scaled(column, -value, side.col_as_slice(m)));
+            column[j] += self.inverse_diagonal[j];
+        })
     }
 
     /// `tr(Sigma^-1 T)` and the sensitivity of the likelihood, for `T = S + gap gap'`.

@@ -2,7 +2,7 @@
 //! correlations in closed form, then regressions on those.
 
 use faer::Mat;
-use pacm_core::kernels::{add_scaled, dot};
+use pacm_core::kernels::{add_scaled, dot, update};
 use pacm_core::linalg::{self, Cholesky, Matrix};
 use pacm_core::sketch::Sketch;
 use pacm_model::graph::strong_components;
@@ -61,6 +61,19 @@ impl<'a> Guess<'a> {
         }
     }
 
+    /// Adds `weight` times each variable's correlation with `v`.
+    fn add_correlations(&self, sums: &mut [f64], weight: f64, v: usize) {
+        let known = if v < self.table.observed { self.table.observed } else { 0 };
+        if known > 0 {
+            let (cells, scale) = (self.target.cov.col_as_slice(v), weight / self.sd[v]);
+            update(&mut sums[..known], &cells[..known], &self.sd[..known], |sum, cell, sd| {
+                let term = scale * cell / sd;
+                sum + if term.is_nan() { 0.0 } else { term }
+            });
+        }
+        (known..sums.len()).for_each(|other| sums[other] += weight * self.correlation(other, v));
+    }
+
     /// Estimates each latent variable from its indicators, lower orders first.
     fn measure(&mut self) {
         let (table, p) = (self.table, self.table.observed);
@@ -99,10 +112,7 @@ impl<'a> Guess<'a> {
             };
             let (mass, mut column) = (dot(&loadings, &loadings), vec![0.0; table.names.len()]);
             for (&(_, v), &loading) in own.iter().zip(&loadings) {
-                column
-                    .iter_mut()
-                    .enumerate()
-                    .for_each(|(other, sum)| *sum += loading / mass * self.correlation(other, v));
+                self.add_correlations(&mut column, loading / mass, v);
             }
             loadings
                 .iter_mut()

@@ -1,5 +1,6 @@
 //! The standardised solution and R-squared.
 
+use pacm_core::runtime;
 use pacm_core::sparse::{Sparse, compact, extend_scaled};
 
 use crate::spec::{NONE, Op};
@@ -75,7 +76,13 @@ impl<'a> Standardizer<'a> {
     }
 
     pub fn values(&self, values: &[f64]) -> Vec<f64> {
-        (0..self.table.rows.len()).map(|index| self.value(index, values)).collect()
+        const CHUNK: usize = 4096;
+        let mut out = vec![0.0; self.table.rows.len()];
+        let work = 20.0 * out.len() as f64;
+        runtime::for_each(out.chunks_mut(CHUNK).enumerate().collect(), work, |(at, chunk)| {
+            chunk.iter_mut().zip(at * CHUNK..).for_each(|(out, index)| *out = self.value(index, values));
+        });
+        out
     }
 
     /// The gradient of any function of the rows on this scale, given its slopes there.

@@ -7,7 +7,7 @@ mod tiled;
 
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::linalg::solvers::DenseSolveCore;
-use faer::{Accum, Mat, MatMut, MatRef, Side};
+use faer::{Accum, ColMut, Mat, MatMut, MatRef, Side};
 
 use crate::kernels::{add_scaled, dot};
 use crate::runtime::{self, par};
@@ -18,6 +18,35 @@ pub type View<'a> = MatRef<'a, f64>;
 
 pub fn column(values: &[f64]) -> View<'_> {
     MatRef::from_column_major_slice(values, values.len(), 1)
+}
+
+/// A matrix whose columns start as zeros and are finished by `fill`. A large one is made on several
+/// threads, since the system clears each page when it is first touched.
+pub fn from_columns(rows: usize, columns: usize, fill: impl Fn(usize, &mut [f64]) + Sync) -> Matrix {
+    const CELLS_PER_TASK: usize = 1 << 19;
+    if rows * columns <= CELLS_PER_TASK {
+        let mut out = Mat::zeros(rows, columns);
+        (0..columns).for_each(|j| fill(j, out.col_as_slice_mut(j)));
+        return out;
+    }
+    let mut out = Mat::new();
+    out.reserve(rows, columns);
+    // SAFETY: the room is reserved, and each column is zeroed before it is read.
+    unsafe { out.set_dims(rows, columns) };
+    let mut all: Vec<_> = out.col_iter_mut().enumerate().collect();
+    let tasks = all.chunks_mut(CELLS_PER_TASK.div_ceil(rows)).collect();
+    runtime::for_each(tasks, (rows * columns) as f64, |task: &mut [(usize, ColMut<f64>)]| {
+        for (j, column) in task {
+            let column = column.as_mut().try_as_col_major_mut().expect("column-major").as_slice_mut();
+            column.fill(0.0);
+            fill(*j, column);
+        }
+    });
+    out
+}
+
+pub fn zeros(rows: usize, columns: usize) -> Matrix {
+    from_columns(rows, columns, |_, _| {})
 }
 
 /// `out += scale * a * b`.
