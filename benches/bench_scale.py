@@ -59,7 +59,7 @@ def threads() -> None:
     print("two threads against one")
     for name, chain, n, options in cases:
         fit = _fitter(chain, n, **options)
-        one, two = in_turn(partial(fit, threads=1), partial(fit, threads=2))
+        one, two = in_turn(partial(fit, threads=1), partial(fit, threads=2), rounds=8)
         target(f"{name}, {chain}: {seconds(one)} and {seconds(two)}", one / two, "x", least=1.6)
 
 

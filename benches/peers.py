@@ -12,6 +12,8 @@ import pandas as pd
 
 from workload import Chain
 
+_LAVAAN_SECONDS = 240
+
 
 def semopy_fit(model: str, frame: pd.DataFrame) -> tuple[pd.DataFrame, float]:
     """The estimates with standard errors, and the chi-square from the fit measures."""
@@ -40,7 +42,7 @@ def seminr_fit(chain: Chain, frame: pd.DataFrame) -> Any:
 def lavaan_fit(
     model: str, frame: pd.DataFrame, options: str = ""
 ) -> tuple[str, float, float] | None:
-    """lavaan's version, seconds and chi-square; nothing if R or lavaan is not installed."""
+    """lavaan's version, seconds and chi-square; nothing if it is not installed or takes too long."""
     if shutil.which("Rscript") is None:
         return None
     with tempfile.TemporaryDirectory() as folder:
@@ -48,7 +50,13 @@ def lavaan_fit(
         frame.to_csv(rows, index=False)
         text.write_text(model + "\n")
         command = ["Rscript", str(Path(__file__).with_name("lavaan.R")), rows, text, options or " "]
-        done = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=False)
+        try:
+            done = subprocess.run(
+                list(map(str, command)), capture_output=True, text=True, timeout=_LAVAAN_SECONDS
+            )
+        except subprocess.TimeoutExpired:
+            print(f"    lavaan was stopped unfinished after {_LAVAAN_SECONDS} s")
+            return None
     if done.returncode:
         print(f"    lavaan did not run: {done.stderr.strip().splitlines()[-3:]}")
         return None
