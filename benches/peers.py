@@ -42,7 +42,7 @@ def seminr_fit(chain: Chain, frame: pd.DataFrame) -> Any:
 def lavaan_fit(
     model: str, frame: pd.DataFrame, options: str = ""
 ) -> tuple[str, float, float] | None:
-    """lavaan's version, seconds and chi-square; nothing if it is not installed or takes too long."""
+    """lavaan's version, seconds and chi-square; nothing if it is absent or takes too long."""
     if shutil.which("Rscript") is None:
         return None
     with tempfile.TemporaryDirectory() as folder:
