@@ -1,6 +1,8 @@
 //! Products of packed matrices, summed in registers.
 //!
-//! Each cell is summed in the order of the columns, so the result does not depend on the threads.
+//! Each cell is summed in a fixed order, so the result does not depend on the threads.
+
+use std::ops::Range;
 
 use faer::MatMut;
 use faer::reborrow::ReborrowMut;
@@ -15,6 +17,8 @@ const STRIP: usize = 15 * PANEL;
 const TALL: usize = 3;
 /// How many lines ahead of their use the factors are fetched.
 const AHEAD: usize = 8;
+/// The lines of both factors that fit in the first-level cache together.
+const SPAN: usize = 72;
 
 type Tile = [[Line; TALL]; PANEL];
 
@@ -127,52 +131,94 @@ fn prefetch<T>(_address: *const T) {
 /// Sets the first `N` panels of `tile` to `a * b'`, in as many sweeps as the registers need.
 #[inline(always)]
 fn multiply<S: Simd, const N: usize>(simd: S, a: [&[Line]; N], b: &[Line], cells: Cells, tile: &mut Tile) {
+    if S::REGISTER_COUNT >= 32 {
+        multiply_whole(simd, a, b, cells, tile);
+    } else {
+        multiply_by_halves(simd, a, b, cells, tile);
+    }
+}
+
+/// With registers for the sums of all the rows of `b`.
+#[inline(always)]
+fn multiply_whole<S: Simd, const N: usize>(
+    simd: S,
+    a: [&[Line]; N],
+    b: &[Line],
+    cells: Cells,
+    tile: &mut Tile,
+) {
     for part in 0..PANEL / S::F64_LANES {
-        if S::REGISTER_COUNT >= 32 {
-            sweep::<S, N, PANEL>(simd, a, b, cells, part, 0, tile);
-        } else {
-            sweep::<S, N, { PANEL / 2 }>(simd, a, b, cells, part, 0, tile);
-            sweep::<S, N, { PANEL / 2 }>(simd, a, b, cells, part, PANEL / 2, tile);
+        let mut sums = [[simd.splat_f64s(0.0); N]; PANEL];
+        for column in 0..PANEL {
+            // One column at a time, since a burst of fetches would hold up those of the factors.
+            cells.prefetch(column);
+            let span = b.len() * column / PANEL..b.len() * (column + 1) / PANEL;
+            sweep(simd, a, b, span, part, 0, &mut sums);
+        }
+        for j in 0..PANEL {
+            for i in 0..N {
+                S::as_mut_simd_f64s(&mut tile[j][i].0).0[part] = sums[j][i];
+            }
         }
     }
 }
 
-/// Multiplies vector `part` of each line of `a` by `M` rows of `b`, from row `first`.
+/// With registers for half of them. Each span is swept several times, so it is kept short.
+#[inline(always)]
+fn multiply_by_halves<S: Simd, const N: usize>(
+    simd: S,
+    a: [&[Line]; N],
+    b: &[Line],
+    cells: Cells,
+    tile: &mut Tile,
+) {
+    const HALF: usize = PANEL / 2;
+    tile.iter_mut().for_each(|lines| lines[..N].fill(Line([0.0; PANEL])));
+    let spans = b.len().div_ceil(SPAN);
+    for at in 0..spans {
+        (PANEL * at / spans..PANEL * (at + 1) / spans).for_each(|column| cells.prefetch(column));
+        let span = b.len() * at / spans..b.len() * (at + 1) / spans;
+        for part in 0..PANEL / S::F64_LANES {
+            for first in [0, HALF] {
+                let mut sums = [[simd.splat_f64s(0.0); N]; HALF];
+                sweep(simd, a, b, span.clone(), part, first, &mut sums);
+                for j in 0..HALF {
+                    for i in 0..N {
+                        let total = &mut S::as_mut_simd_f64s(&mut tile[first + j][i].0).0[part];
+                        *total = simd.add_f64s(*total, sums[j][i]);
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// Over a `span` of lines, adds vector `part` of each line of `a` times `M` rows of `b`, from row `first`.
 #[inline(always)]
 fn sweep<S: Simd, const N: usize, const M: usize>(
     simd: S,
     mut a: [&[Line]; N],
     b: &[Line],
-    cells: Cells,
+    span: Range<usize>,
     part: usize,
     first: usize,
-    tile: &mut Tile,
+    sums: &mut [[S::f64s; N]; M],
 ) {
     for i in 0..N {
         a[i] = &a[i][..b.len()];
     }
-    let zero = simd.splat_f64s(0.0);
-    let (mut sums, mut left) = ([[zero; N]; M], [zero; N]);
-    for column in 0..M {
-        // One column at a time, since a burst of fetches would hold up those of the factors.
-        cells.prefetch(first + column);
-        for k in b.len() * column / M..b.len().min(b.len() * (column + 1) / M) {
-            for i in 0..N {
-                prefetch(a[i].as_ptr().wrapping_add(k + AHEAD));
-                left[i] = S::as_simd_f64s(&a[i][k].0).0[part];
-            }
-            prefetch(b.as_ptr().wrapping_add(k + AHEAD));
-            for j in 0..M {
-                let right = simd.splat_f64s(b[k].0[first + j]);
-                for i in 0..N {
-                    sums[j][i] = simd.mul_add_e_f64s(left[i], right, sums[j][i]);
-                }
-            }
-        }
-    }
-    for j in 0..M {
+    let mut left = [simd.splat_f64s(0.0); N];
+    for k in span.start..span.end.min(b.len()) {
         for i in 0..N {
-            S::as_mut_simd_f64s(&mut tile[first + j][i].0).0[part] = sums[j][i];
+            prefetch(a[i].as_ptr().wrapping_add(k + AHEAD));
+            left[i] = S::as_simd_f64s(&a[i][k].0).0[part];
+        }
+        prefetch(b.as_ptr().wrapping_add(k + AHEAD));
+        for j in 0..M {
+            let right = simd.splat_f64s(b[k].0[first + j]);
+            for i in 0..N {
+                sums[j][i] = simd.mul_add_e_f64s(left[i], right, sums[j][i]);
+            }
         }
     }
 }
@@ -186,7 +232,9 @@ mod tests {
 
     fn check(simd: impl Simd) {
         let mut random = Random::new(3, 0);
-        for (m, n, depth) in [(1, 1, 1), (8, 8, 2), (9, 7, 3), (31, 33, 40), (50, 50, 17), (401, 12, 5)] {
+        for (m, n, depth) in
+            [(1, 1, 1), (8, 8, 2), (9, 7, 3), (31, 33, 40), (50, 50, 17), (401, 12, 5), (27, 20, 257)]
+        {
             let a = Mat::from_fn(m, depth, |_, _| random.normal());
             let b = Mat::from_fn(depth, n, |_, _| random.normal());
             let (mut left, mut right) = (Panels::default(), Panels::default());
