@@ -31,11 +31,6 @@ mod _native {
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-    #[pyo3::pyfunction]
-    fn matrix_gigabytes() -> f64 {
-        pacm_core::limits::matrix_gigabytes()
-    }
-
     #[pymodule_init]
     fn quiet_panics(_module: &pyo3::Bound<'_, pyo3::types::PyModule>) -> pyo3::PyResult<()> {
         // A panic is reported as a `PacmError`; this hook serves this library alone.

@@ -4,19 +4,14 @@ use crate::{Result, bail};
 
 const DEFAULT_GIGABYTES: f64 = 4.0;
 
-/// The most that one dense matrix may take.
-pub fn matrix_gigabytes() -> f64 {
-    let stated = std::env::var("PACM_MATRIX_LIMIT_GB").ok().and_then(|text| text.parse().ok());
-    stated.unwrap_or(DEFAULT_GIGABYTES)
-}
-
 /// Checks that a `rows` by `columns` matrix of doubles is within the limit.
 pub fn dense(rows: usize, columns: usize, what: &str, alternative: &str) -> Result<()> {
     let gigabytes = rows as f64 * columns as f64 * 8e-9;
     if gigabytes < 1e-3 {
         return Ok(());
     }
-    let limit = matrix_gigabytes();
+    let stated = std::env::var("PACM_MATRIX_LIMIT_GB").ok().and_then(|text| text.parse().ok());
+    let limit: f64 = stated.unwrap_or(DEFAULT_GIGABYTES);
     if gigabytes > limit {
         bail!(
             Data,

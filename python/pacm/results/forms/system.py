@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections import Counter
 from dataclasses import dataclass, field
@@ -10,7 +11,6 @@ from typing import Any, SupportsIndex
 import numpy as np
 from numpy.typing import NDArray
 
-from pacm import _native
 from pacm.errors import DataError
 from pacm.model.entries import FREE, Entry, unused_name
 from pacm.results.forms.composites import composite_matrices
@@ -24,6 +24,7 @@ _CONSTANTS = [0.0, 1.0, -1.0]
 
 # A form's matrices and the work of its formula come to about this many squares of doubles.
 _SQUARES = 8
+_DEFAULT_GIGABYTES = 4.0
 _NOT_CODE = re.compile(r"`[^`\n]*`|[#!].*")
 _CONSTRAINT = re.compile(r"==|<(?!~)|>|\b(?:lower|upper)\s*\(")
 
@@ -154,7 +155,11 @@ def _entries(stated: list[float], free: list[int], labels: list[Any]) -> list[En
 
 
 def _check_size(count: int) -> None:
-    gigabytes, limit = _SQUARES * 8e-9 * count**2, _native.matrix_gigabytes()
+    try:
+        limit = float(os.environ.get("PACM_MATRIX_LIMIT_GB", _DEFAULT_GIGABYTES))
+    except ValueError:
+        limit = _DEFAULT_GIGABYTES
+    gigabytes = _SQUARES * 8e-9 * count**2
     if gigabytes > limit:
         raise DataError(
             f"The dense matrices of {count:,} variables would take about {gigabytes:.2g} GB of "
